@@ -1,0 +1,46 @@
+// Makes a fresh clone runnable: dependencies, a build and, with --servers, the servers that tests start.
+import { spawnSync } from 'node:child_process';
+import { existsSync, statSync } from 'node:fs';
+
+const SERVERS = [
+  { command: 'redis-server', apt: 'redis-server', brew: 'redis' },
+  { command: 'memcached', apt: 'memcached', brew: 'memcached' },
+  { command: 'openssl', apt: 'openssl', brew: 'openssl' },
+];
+
+const has = (command) => spawnSync('sh', ['-c', 'command -v "$1"', 'sh', command]).status === 0;
+
+function run(command, ...args) {
+  if (spawnSync(command, args, { stdio: 'inherit' }).status === 0) return;
+  console.error(`Failed: ${command} ${args.join(' ')}`);
+  process.exit(1);
+}
+
+function installServers() {
+  const missing = SERVERS.filter((server) => !has(server.command));
+  if (missing.length === 0) return;
+  const manager = process.platform === 'darwin' ? 'brew' : 'apt';
+  const names = missing.map((server) => server[manager]);
+  if (!has(manager === 'apt' ? 'apt-get' : 'brew')) {
+    console.error(`The tests need ${names.join(', ')}. Install them and run this command again.`);
+    process.exit(1);
+  }
+  console.log(`The tests need ${names.join(', ')}. Installing with ${manager} now.`);
+  if (manager === 'brew') return run('brew', 'install', ...names);
+  const apt = [
+    ...(process.getuid() === 0 ? [] : ['sudo']),
+    'env',
+    'DEBIAN_FRONTEND=noninteractive',
+    'apt-get',
+  ];
+  run(...apt, 'update');
+  run(...apt, 'install', '-y', ...names);
+}
+
+const installed = 'node_modules/.package-lock.json';
+if (!existsSync(installed) || statSync(installed).mtimeMs < statSync('package-lock.json').mtimeMs) {
+  console.log('Installing npm dependencies.');
+  run('npm', 'ci', '--include=dev', '--ignore-scripts');
+}
+if (process.argv.includes('--servers')) installServers();
+run(process.execPath, 'scripts/build.mjs');
