@@ -1,0 +1,245 @@
+import { closedError, kindOf, TidemarkError } from '../errors';
+import { Scope } from '../format/keys';
+import { NO_TAGS } from '../format/record';
+import { type Duration, parseDuration } from '../input/duration';
+import {
+  checkKey,
+  checkNamespace,
+  flatten,
+  keyList,
+  type Names,
+  namespaceList,
+  namespaceSet,
+} from '../input/names';
+import { checkArray, checkFunction, checkOptions, optionalText } from '../input/options';
+import { ByHand } from '../protocol/by-hand';
+import { asBatchLoader, type BatchLoader, type Loader } from '../protocol/context';
+import type { Core } from '../protocol/core';
+import type { Request } from '../protocol/flight';
+import { callLoader } from '../protocol/load';
+import { enclosingLoad } from '../protocol/nesting';
+import { isLive } from '../protocol/policy';
+import { peek, read } from '../protocol/read';
+import { type Inspection, inspect, listKeys, requireListing } from '../protocol/survey';
+import { increment, renew, setIfAbsent } from '../protocol/update';
+import { reload } from '../protocol/write';
+import { type BypassMode, currentBypass } from '../runtime/bypass';
+import type { Target } from '../tier/ledger';
+import { abortable } from './abort';
+import { LOAD_OPTIONS, type LoadOptions, resolvePolicy, SET_OPTIONS, type SetOptions } from './options';
+import type { Namespace, SetItem } from './types';
+
+/** Checks each call's input, applies the bypass, and hands over to the protocol. */
+export class Handle implements Namespace {
+  readonly #core: Core;
+  readonly #scope: Scope;
+  #byHand: ByHand | undefined;
+
+  constructor(core: Core, scope: Scope) {
+    this.#core = core;
+    this.#scope = scope;
+  }
+
+  namespace(...names: Names): Namespace {
+    const { prefix, namespaces } = this.#scope;
+    const all = namespaceSet(namespaces.concat(namespaceList(names, 'namespace')));
+    return new Handle(this.#core, new Scope(prefix, all));
+  }
+
+  async get<T>(key: string): Promise<T | undefined> {
+    checkKey(key);
+    return (await this.#get([key]))[0] as T | undefined;
+  }
+
+  async getMany<T>(keys: readonly string[]): Promise<(T | undefined)[]> {
+    return (await this.#get(keyList(keys))) as (T | undefined)[];
+  }
+
+  async getOrLoad<T>(key: string, loader: Loader<T>, options?: LoadOptions): Promise<T> {
+    checkKey(key);
+    checkFunction(loader, 'The loader');
+    return (await this.#load([key], asBatchLoader(loader), options))[0] as T;
+  }
+
+  async getOrLoadMany<T>(
+    keys: readonly string[],
+    loader: BatchLoader<T>,
+    options?: LoadOptions,
+  ): Promise<(T | undefined)[]> {
+    checkFunction(loader, 'The loader');
+    return (await this.#load(keyList(keys), loader, options)) as (T | undefined)[];
+  }
+
+  set<T>(key: string, value: T, options?: SetOptions): Promise<void> {
+    return this.setMany([{ key, value }], options);
+  }
+
+  async setMany<T>(items: readonly SetItem<T>[], options?: SetOptions): Promise<void> {
+    checkArray(items, 'The items of setMany');
+    const request = this.#request('set', options);
+    const byKey = new Map<string, { value: T; ttl: number | undefined }>();
+    for (const item of items) {
+      checkOptions(item, ['key', 'value', 'ttl'], 'an item of setMany');
+      checkKey(item.key);
+      byKey.set(item.key, {
+        value: item.value,
+        ttl: item.ttl === undefined ? undefined : parseDuration(item.ttl, 'ttl'),
+      });
+    }
+    if (this.#mode() === 'all' || byKey.size === 0) return;
+    await this.#core.pending.track(this.#hand().set(request, byKey));
+  }
+
+  async delete(...keys: Names): Promise<void> {
+    const names = keyList(flatten(keys));
+    await drop(this.#core, this.#targets(names), names.length);
+  }
+
+  async has(key: string): Promise<boolean> {
+    return (await this.ttl(key)) !== undefined;
+  }
+
+  async ttl(key: string): Promise<number | undefined> {
+    checkKey(key);
+    const [found] = this.#mode() ? [] : await peek(this.#core, this.#scope, [key], isLive);
+    return found && Math.max(1, Math.ceil(found.entry.expiresAt - this.#core.runtime.clock.now()));
+  }
+
+  async expire(key: string, ttl: Duration): Promise<boolean> {
+    const ms = parseDuration(ttl, 'ttl');
+    return this.#update(key, undefined, false, (request) => renew(this.#core, request, key, ms));
+  }
+
+  touch(key: string): Promise<boolean> {
+    return this.#update(key, undefined, false, (request) => renew(this.#core, request, key, undefined));
+  }
+
+  setIfAbsent<T>(key: string, value: T, options?: SetOptions): Promise<boolean> {
+    return this.#update(key, options, false, (request) => setIfAbsent(this.#core, request, key, value));
+  }
+
+  async increment(key: string, by: number = 1, options?: SetOptions): Promise<number> {
+    if (!Number.isSafeInteger(by)) {
+      throw new TidemarkError(
+        'INVALID_ARGUMENT',
+        `A counter moves by a whole number, not by ${kindOf(by)} like this.`,
+      );
+    }
+    return this.#update(key, options, by, (request) => increment(this.#core, request, key, by));
+  }
+
+  decrement(key: string, by: number = 1, options?: SetOptions): Promise<number> {
+    return this.increment(key, typeof by === 'number' ? 0 - by : by, options);
+  }
+
+  async *keys(options: { prefix?: string } = {}): AsyncIterableIterator<string> {
+    checkOptions(options, ['prefix'], 'keys()');
+    const prefix = optionalText(options.prefix, 'prefix') ?? '';
+    requireListing(this.#core, 'keys()');
+    if (!this.#mode()) yield* listKeys(this.#core, this.#scope, prefix);
+  }
+
+  async deleteByPrefix(prefix: string): Promise<void> {
+    checkKey(prefix);
+    if (/[\ud800-\udbff]$/.test(prefix)) {
+      throw new TidemarkError(
+        'INVALID_KEY',
+        'A prefix ends in the middle of a character. Cut it at a whole one.',
+      );
+    }
+    requireListing(this.#core, 'deleteByPrefix()');
+    await drop(this.#core, [{ key: this.#scope.slot(prefix), range: true }], 1);
+  }
+
+  async clear(): Promise<void> {
+    requireListing(this.#core, 'clear()');
+    await drop(this.#core, [{ key: this.#scope.slot(''), range: true }], 1);
+  }
+
+  async inspect(key: string): Promise<Inspection[]> {
+    checkKey(key);
+    return this.#mode() === 'all' ? [] : inspect(this.#core, this.#scope, key);
+  }
+
+  #mode(): BypassMode | undefined {
+    return modeOf(this.#core);
+  }
+
+  #hand(): ByHand {
+    this.#byHand ??= new ByHand(this.#core, this.#scope);
+    return this.#byHand;
+  }
+
+  #targets(keys: readonly string[]): Target[] {
+    return keys.map((key) => this.#core.invalidator.targetOf(this.#scope, this.#scope.slot(key)));
+  }
+
+  #get(keys: readonly string[]): Promise<unknown[]> | unknown[] {
+    const mode = this.#mode();
+    if (mode === 'all' || keys.length === 0) return keys.map(() => undefined);
+    return mode === 'read' ? this.#hand().missAll(keys) : this.#hand().get(keys);
+  }
+
+  #load(keys: string[], loader: BatchLoader<unknown>, options: LoadOptions | undefined): Promise<unknown[]> {
+    const core = this.#core;
+    const mode = this.#mode();
+    const request = this.#request(mode ? 'bypass' : 'load', options, loader);
+    const start = (): Promise<unknown[]> => {
+      if (keys.length === 0) return Promise.resolve([]);
+      if (!mode) return read(core, request, keys);
+      if (mode === 'read') return reload(core, request, keys);
+      const asked = new Map(keys.map((key) => [key, undefined]));
+      return callLoader(core, request, asked).then(({ values }) => keys.map((key) => values.get(key)));
+    };
+    return options?.signal === undefined ? start() : abortable(options.signal, start);
+  }
+
+  /** `skipped` is the answer when a bypass keeps the call from storage. */
+  async #update<T>(
+    key: string,
+    options: SetOptions | undefined,
+    skipped: T,
+    run: (request: Request) => Promise<T>,
+  ): Promise<T> {
+    checkKey(key);
+    const request = this.#request('set', options);
+    return this.#mode() === 'all' ? skipped : this.#core.pending.track(run(request));
+  }
+
+  #request(kind: Request['kind'], options: LoadOptions | undefined, loader?: BatchLoader<unknown>): Request {
+    const scope = this.#scope;
+    let { policy } = this.#core;
+    let tags = NO_TAGS;
+    if (options !== undefined) {
+      checkOptions(options, loader ? LOAD_OPTIONS : SET_OPTIONS, loader ? 'a read-through call' : 'a write');
+      policy = resolvePolicy(policy, options);
+      if (options.tags !== undefined) {
+        checkArray(options.tags, 'tags');
+        for (const tag of options.tags) checkNamespace(tag);
+        const extra = options.tags.filter((tag) => !scope.namespaces.includes(tag));
+        tags = namespaceSet(extra, scope.namespaces.length);
+      }
+    }
+    return {
+      kind,
+      scope,
+      tags,
+      policy,
+      loader,
+      nested: loader !== undefined && enclosingLoad() !== undefined,
+    };
+  }
+}
+
+/** Every call asks this first. */
+export function modeOf(core: Core): BypassMode | undefined {
+  if (core.runtime.closed) throw closedError();
+  return currentBypass();
+}
+
+/** Deletes `targets`, which stand for `count` of the caller's names. */
+export async function drop(core: Core, targets: readonly Target[], count: number): Promise<void> {
+  if (modeOf(core) === 'all') return;
+  core.runtime.monitor.counts.invalidations += count;
+  await core.pending.track(core.invalidator.invalidate(targets));
+}

@@ -1,0 +1,186 @@
+import type { Codec } from '../codec/codec';
+import { msgpack } from '../codec/msgpack';
+import type { Bus } from '../contract/bus';
+import type { Storage } from '../contract/storage';
+import type { TidemarkError } from '../errors';
+import { type Duration, parseDuration } from '../input/duration';
+import { checkOptions, hasMethods, integer, invalidOption, oneOf, optionalFunction } from '../input/options';
+import type { Policy } from '../protocol/policy';
+import { type Clock, systemClock } from '../runtime/clock';
+import type { Settings } from '../runtime/runtime';
+import type { Chain } from '../tier/chain';
+
+/** How long an entry lives. Set on the cache, and overridden per call. */
+export interface Lifetime {
+  /** Default: `'1h'`. */
+  ttl?: Duration;
+  /** For this long after expiry, serve the entry and refresh it in the background. Default: off. */
+  staleWhileRevalidate?: Duration | false;
+  /** For this long after expiry, serve the entry if its loader fails. Default: off. */
+  staleIfError?: Duration | false;
+  /** Shortens each TTL by a random share up to this one, such as `0.1`. Default: 0. */
+  jitter?: number;
+  /** No stale window, renewal or `touch` keeps a value longer than this. Default: `Infinity`. */
+  maxTtl?: Duration;
+}
+
+/** `Lifetime`, and what only concerns loaders. */
+export interface Freshness extends Lifetime {
+  /** How long to remember that a loader found nothing. Default: off. */
+  negativeTtl?: Duration | false;
+  /** Given each background refresh, for platforms that freeze the CPU between requests. */
+  waitUntil?: (refresh: Promise<void>) => void;
+}
+
+/** Options of `set` and the other writes. */
+export interface SetOptions extends Lifetime {
+  /** Namespaces that the entry records, so that a read need not name them. */
+  tags?: readonly string[];
+}
+
+/** Options of `getOrLoad` and `getOrLoadMany`. */
+export interface LoadOptions extends Freshness, SetOptions {
+  /** Ends this caller's wait. The load goes on. */
+  signal?: AbortSignal;
+}
+
+/** Options of `createCache`. */
+export interface CacheOptions extends Freshness {
+  /** One storage, or a `chain` of them. Default: `memory()`. */
+  storage?: Storage | Chain;
+  /** Carries invalidations to other instances' memory tiers. */
+  bus?: Bus;
+  /** Starts every storage key, so that applications can share a server. Default: `'tidemark'`. */
+  prefix?: string;
+  /** The least life of a namespace key. Its expiry only causes misses. Default: `'12h'`. */
+  namespaceTtl?: Duration;
+  /** `'key-based'` puts the versions in the storage key. Default: `'recyclable'`. */
+  versioning?: 'recyclable' | 'key-based';
+  /** `'nearest'` stores values in the nearest tier only. Default: `'through'`. */
+  writeMode?: 'through' | 'nearest';
+  /** Default: `msgpack()`. */
+  codec?: Codec;
+  /** gzip at `level` (6) for values of `threshold` bytes (1024) or more. Default: `false`. */
+  compression?: boolean | { level?: number; threshold?: number };
+  /** The largest encoded value in bytes, before compression. Default: 32 MiB. */
+  maxValueSize?: number;
+  /** The first `get` to miss returns; later ones wait up to `timeout` (5 s) for its `set`. Default: `false`. */
+  keyLock?: boolean | { timeout?: Duration };
+  /** The deadline for one storage call. Default: `'500ms'`. */
+  timeout?: Duration;
+  /** The deadline for one call of a loader. Default: `'30s'`. */
+  loadTimeout?: Duration;
+  /** `false` makes a read reject when a tier fails, instead of going on to the next. Default: `true`. */
+  failOpen?: boolean;
+  /** How many background refreshes may run at once. Further ones are dropped. Default: 16. */
+  maxRefreshes?: number;
+  /** Told of each failure that a caller is shielded from. Default: a rate-limited process warning. */
+  onError?: (error: TidemarkError) => void;
+  /** For tests. Default: the system's. */
+  clock?: Clock;
+}
+
+const LIFETIME = ['ttl', 'staleWhileRevalidate', 'staleIfError', 'jitter', 'maxTtl'];
+const FRESHNESS = [...LIFETIME, 'negativeTtl', 'waitUntil'];
+export const SET_OPTIONS: readonly string[] = [...LIFETIME, 'tags'];
+export const LOAD_OPTIONS: readonly string[] = [...FRESHNESS, 'tags', 'signal'];
+const CACHE_OPTIONS = [
+  ...[
+    'storage',
+    'bus',
+    'prefix',
+    'namespaceTtl',
+    'versioning',
+    'writeMode',
+    'codec',
+    'compression',
+    'maxValueSize',
+  ],
+  ...['keyLock', 'timeout', 'loadTimeout', 'failOpen', 'maxRefreshes', 'onError', 'clock', ...FRESHNESS],
+];
+
+export const DEFAULT_POLICY: Policy = {
+  ttl: 3_600_000,
+  staleWhileRevalidate: 0,
+  staleIfError: 0,
+  negativeTtl: 0,
+  maxTtl: Infinity,
+  jitter: 0,
+  waitUntil: undefined,
+};
+
+export function resolvePolicy(base: Policy, options: Freshness): Policy {
+  const { ttl, maxTtl, jitter = base.jitter, waitUntil = base.waitUntil } = options;
+  if (typeof jitter !== 'number' || !(jitter >= 0 && jitter < 1)) {
+    throw invalidOption('jitter', 'a share of the TTL from 0 to below 1, such as 0.1');
+  }
+  return {
+    ttl: ttl === undefined ? base.ttl : parseDuration(ttl, 'ttl'),
+    staleWhileRevalidate: window(
+      options.staleWhileRevalidate,
+      base.staleWhileRevalidate,
+      'staleWhileRevalidate',
+    ),
+    staleIfError: window(options.staleIfError, base.staleIfError, 'staleIfError'),
+    negativeTtl: window(options.negativeTtl, base.negativeTtl, 'negativeTtl'),
+    maxTtl: maxTtl === undefined ? base.maxTtl : parseDuration(maxTtl, 'maxTtl'),
+    jitter,
+    waitUntil: optionalFunction(waitUntil, 'waitUntil'),
+  };
+}
+
+function window(given: Duration | false | undefined, base: number, option: string): number {
+  if (given === undefined) return base;
+  return given === false ? 0 : parseDuration(given, option);
+}
+
+export function resolveSettings(options: CacheOptions): Settings {
+  checkOptions(options, CACHE_OPTIONS, 'createCache');
+  const { prefix = 'tidemark', codec = msgpack(), clock = systemClock, bus } = options;
+  const { namespaceTtl = '12h', timeout = '500ms', loadTimeout = '30s' } = options;
+  if (typeof prefix !== 'string' || !/^[^|\0]{1,256}$/.test(prefix) || !prefix.isWellFormed()) {
+    throw invalidOption('prefix', 'text of 1 to 256 characters without "|"');
+  }
+  if (!hasMethods(codec, 'encode', 'decode') || typeof codec.name !== 'string' || codec.name === '') {
+    throw invalidOption('codec', 'msgpack(), json(), raw() or { name, encode, decode }');
+  }
+  if (!hasMethods(clock, 'now')) throw invalidOption('clock', 'an object with a now() method');
+  if (bus !== undefined && !hasMethods(bus, 'publish', 'subscribe')) {
+    throw invalidOption('bus', 'an object with publish and subscribe, such as redisBus() returns');
+  }
+  const compression = switchable(options.compression, ['level', 'threshold'], 'compression');
+  const keyLock = switchable(options.keyLock, ['timeout'], 'keyLock');
+  const keyLockTimeout = keyLock && parseDuration(keyLock.timeout ?? '5s', 'keyLock.timeout');
+  return {
+    prefix,
+    namespaceTtl: parseDuration(namespaceTtl, 'namespaceTtl'),
+    keyBased:
+      oneOf(options.versioning ?? 'recyclable', ['recyclable', 'key-based'], 'versioning') === 'key-based',
+    nearestOnly: oneOf(options.writeMode ?? 'through', ['through', 'nearest'], 'writeMode') === 'nearest',
+    codec,
+    compression: compression && {
+      level: integer(compression.level ?? 6, 'compression.level', 1, 9),
+      threshold: integer(compression.threshold ?? 1024, 'compression.threshold', 0),
+    },
+    maxValueSize: integer(options.maxValueSize ?? 32 * 2 ** 20, 'maxValueSize', 1, 2 ** 31 - 1),
+    keyLockTimeout,
+    timeout: parseDuration(timeout, 'timeout'),
+    loadTimeout: parseDuration(loadTimeout, 'loadTimeout'),
+    failOpen: oneOf(options.failOpen ?? true, [true, false], 'failOpen'),
+    maxRefreshes: integer(options.maxRefreshes ?? 16, 'maxRefreshes', 1),
+    onError: optionalFunction(options.onError, 'onError'),
+    clock,
+  };
+}
+
+/** An option that is `false`, `true` or an object. `undefined` means off. */
+function switchable<T extends object>(
+  value: boolean | T | undefined,
+  known: string[],
+  option: string,
+): Partial<T> | undefined {
+  if (value === undefined || value === false) return undefined;
+  if (value === true) return {};
+  checkOptions(value, known, option);
+  return value;
+}

@@ -1,0 +1,113 @@
+import type { Duration } from '../input/duration';
+import type { Names } from '../input/names';
+import type { BatchLoader, Loader } from '../protocol/context';
+import type { Inspection } from '../protocol/survey';
+import type { Counters } from '../runtime/monitor';
+import type { LoadOptions, SetOptions } from './options';
+
+/** One entry for `setMany`. */
+export interface SetItem<T = unknown> {
+  key: string;
+  value: T;
+  /** Default: the call's, or else the cache's. */
+  ttl?: Duration;
+}
+
+/** The entries that belong to one set of namespaces. A cache is the handle for the empty set. */
+export interface Namespace {
+  /** The value, or `undefined` for a miss. */
+  get<T = unknown>(key: string): Promise<T | undefined>;
+  /** The values in the order of `keys`. */
+  getMany<T = unknown>(keys: readonly string[]): Promise<(T | undefined)[]>;
+  /** Stores a value. One that answers this handle's miss is dropped if an invalidation came between. */
+  set<T>(key: string, value: T, options?: SetOptions): Promise<void>;
+  /** Stores several values. If one is refused, none is stored. */
+  setMany<T>(items: readonly SetItem<T>[], options?: SetOptions): Promise<void>;
+  /** Reads through. A missing key is loaded once, across callers and processes. */
+  getOrLoad<T>(key: string, loader: Loader<T>, options?: LoadOptions): Promise<T>;
+  /** Reads through in a batch. The loader gets the missing keys. Returns values in the order of `keys`. */
+  getOrLoadMany<T>(
+    keys: readonly string[],
+    loader: BatchLoader<T>,
+    options?: LoadOptions,
+  ): Promise<(T | undefined)[]>;
+  /** Drops these keys. Rejects unless it reached every tier. */
+  delete(...keys: Names): Promise<void>;
+  /** A handle for the entries that belong to these namespaces as well. It is cheap and needs no closing. */
+  namespace(...names: Names): Namespace;
+
+  /** True if `get` would find a value. */
+  has(key: string): Promise<boolean>;
+  /** The entry's remaining life in milliseconds, or `undefined` for a miss. */
+  ttl(key: string): Promise<number | undefined>;
+  /** Gives an entry a new TTL, counted from now. False for a miss. */
+  expire(key: string, ttl: Duration): Promise<boolean>;
+  /** Restarts an entry's own TTL. False for a miss. */
+  touch(key: string): Promise<boolean>;
+  /** Stores a value unless the key has one, atomically across processes. True if it stored. */
+  setIfAbsent<T>(key: string, value: T, options?: SetOptions): Promise<boolean>;
+  /** Adds to a counter atomically and returns the sum. A missing one starts at 0, with these options. */
+  increment(key: string, by?: number, options?: SetOptions): Promise<number>;
+  /** Subtracts from a counter, as `increment` adds. */
+  decrement(key: string, by?: number, options?: SetOptions): Promise<number>;
+  /** The keys that `get` would find through this handle, in no order. Every tier must be able to list. */
+  keys(options?: { prefix?: string }): AsyncIterableIterator<string>;
+  /** Drops this handle's keys that start with `prefix`. Every tier must be able to list. */
+  deleteByPrefix(prefix: string): Promise<void>;
+  /** Drops all of this handle's keys. Every tier must be able to list. */
+  clear(): Promise<void>;
+  /** What each tier holds for a key, nearest first, and why that is or is not a hit. */
+  inspect(key: string): Promise<Inspection[]>;
+}
+
+/** What `createCache` returns. */
+export interface Cache extends Namespace {
+  /** Drops each name both as a key and as a namespace. Rejects unless it reached every tier. */
+  delete(...names: Names): Promise<void>;
+  /** Drops every entry in these namespaces or with these tags. Rejects unless it reached every tier. */
+  invalidate(...namespaces: Names): Promise<void>;
+  /** Drops everything under the cache's prefix, namespaces included. Every tier must be able to list. */
+  clear(): Promise<void>;
+  /** Asks each tier whether it answers. */
+  ping(): Promise<PingResult[]>;
+  /** A snapshot of the counters. */
+  stats(): Stats;
+  /** Waits briefly for writes and refreshes, then closes what the library opened. */
+  close(): Promise<void>;
+}
+
+/** One tier's answer to `ping`. */
+export interface PingResult {
+  tier: string;
+  ok: boolean;
+  /** Milliseconds. */
+  latency: number;
+  error?: Error;
+}
+
+/** What `stats()` returns. */
+export interface Stats extends Counters {
+  /** Failed storage calls, in all tiers. */
+  tierErrors: number;
+  /** Deletes that have yet to reach a tier or the bus. */
+  pendingInvalidations: number;
+  /** Keys that memory tiers dropped for want of room. */
+  evictions: number;
+  /** Keys in memory tiers, namespace keys and leases included. */
+  entries: number;
+  /** What memory tiers count against `maxBytes`. */
+  bytes: number;
+  /** Nearest first. */
+  tiers: TierStats[];
+}
+
+/** One tier's part of `Stats`. */
+export interface TierStats {
+  name: string;
+  hits: number;
+  /** Entries copied here from a deeper tier. */
+  promotions: number;
+  errors: number;
+  /** False while its breaker is open, or while it is local and the bus is down. */
+  available: boolean;
+}

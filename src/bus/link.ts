@@ -1,0 +1,97 @@
+import type { Bus } from '../contract/bus';
+import { messageOf, TidemarkError } from '../errors';
+import { keyRanges } from '../format/keys';
+import { backoff } from '../runtime/clock';
+import type { Runtime } from '../runtime/runtime';
+import { Guard } from '../tier/guard';
+import type { Target } from '../tier/ledger';
+import type { Tier } from '../tier/tier';
+import { readMessage, writeMessages } from './message';
+
+/** A cache's end of the bus. Its local tiers are trusted only while no message can have been missed. */
+export class BusLink {
+  readonly guard: Guard;
+  readonly #runtime: Runtime;
+  readonly #bus: Bus;
+  /** Deepest first. */
+  readonly #locals: readonly Tier[];
+  readonly #unsubscribe: (() => void) | undefined;
+  #subscribed = false;
+  /** Counts the losses of trust, so that an emptying that began before the latest cannot restore it. */
+  #epoch = 0;
+
+  constructor(runtime: Runtime, bus: Bus, tiers: readonly Tier[]) {
+    this.#runtime = runtime;
+    this.#bus = bus;
+    this.#locals = tiers.filter((tier) => tier.storage.local).reverse();
+    this.guard = new Guard(runtime, {
+      name: 'bus',
+      timeout: runtime.settings.timeout,
+      probe: () => bus.publish('{}'),
+      reset: () => bus.reset?.(),
+    });
+    if (this.#locals.length === 0) return;
+
+    let subscribing = true;
+    this.#unsubscribe = bus.subscribe({
+      message: (text) => this.#receive(text),
+      up: () => {
+        this.#subscribed = true;
+        // Confirmed on the spot, it has missed nothing.
+        if (!subscribing) void this.#restore(this.#distrust(), 0);
+      },
+      down: (cause) => {
+        this.#subscribed = false;
+        this.#distrust();
+        const message = `The bus subscription is down, so local tiers are not used until it is back: ${messageOf(cause)}`;
+        runtime.monitor.report(new TidemarkError('BUS_DOWN', message, { cause, tiers: ['bus'] }));
+      },
+    });
+    subscribing = false;
+    if (!this.#subscribed) this.#distrust();
+  }
+
+  async publish(targets: readonly Target[]): Promise<void> {
+    const { settings, writer } = this.#runtime;
+    for (const text of writeMessages(settings.prefix, writer, targets)) {
+      await this.guard.call('write', () => this.#bus.publish(text));
+    }
+  }
+
+  async close(): Promise<void> {
+    this.guard.close();
+    this.#unsubscribe?.();
+    await this.#bus.close?.();
+  }
+
+  async #receive(text: string): Promise<void> {
+    const { settings, writer, monitor } = this.#runtime;
+    const targets = readMessage(settings.prefix, writer, text);
+    if (targets.length === 0) return;
+    if (await this.#evict(targets)) monitor.counts.busEvictions++;
+    else if (this.#subscribed) void this.#restore(this.#distrust(), 0);
+  }
+
+  async #evict(targets: readonly Target[]): Promise<boolean> {
+    try {
+      for (const tier of this.#locals) await tier.remove(targets);
+      return true;
+    } catch (error) {
+      this.#runtime.monitor.report(error as TidemarkError);
+      return false;
+    }
+  }
+
+  #distrust(): number {
+    for (const tier of this.#locals) tier.cutOff = true;
+    return ++this.#epoch;
+  }
+
+  async #restore(epoch: number, attempt: number): Promise<void> {
+    const { settings, timers } = this.#runtime;
+    const emptied = await this.#evict(keyRanges(settings.prefix).map((key) => ({ key, range: true })));
+    if (epoch !== this.#epoch) return;
+    if (emptied) for (const tier of this.#locals) tier.cutOff = false;
+    else timers.background(backoff(attempt, 50, 1000), () => this.#restore(epoch, attempt + 1));
+  }
+}

@@ -1,0 +1,57 @@
+import { asBuffer } from '../contract/bytes';
+import { Classes } from './classes';
+import { builtIn, type Codec, type CodecOptions } from './codec';
+import { builtInName, Walk } from './walk';
+
+/** `{ [TAG]: [name, data] }` is an instance. With a null name it is an object that itself has this field. */
+const TAG = '$tidemark';
+const FIX = 'JSON cannot hold that: use msgpack()';
+
+/** JSON. It refuses what JSON would change, such as a Date, NaN or `undefined`. */
+export function json(options: CodecOptions = {}): Codec {
+  const classes = new Classes(options, 'json()');
+
+  function convert(value: unknown, walk: Walk): unknown {
+    if (value === null || typeof value === 'string' || typeof value === 'boolean') return value;
+    if (typeof value === 'number') {
+      return Number.isFinite(value) && !Object.is(value, -0)
+        ? value
+        : walk.refuse(`is NaN, infinite or -0. ${FIX}`);
+    }
+    if (typeof value !== 'object') return walk.refuseKind(value, FIX);
+
+    const prototype: object | null = Object.getPrototypeOf(value);
+    const registered = classes.find(prototype);
+    if (registered) return { [TAG]: [registered.name, walk.instance(value, registered)] };
+    if (prototype === null) return walk.refuse(`is an object without a prototype. ${FIX}`);
+    const kind = builtInName(prototype);
+    if (kind === 'Array') return walk.items(value as unknown[]);
+    if (kind !== 'Object')
+      return walk.refuseKind(value, `${FIX}, or register its class with json({ classes })`);
+
+    const fields = value as Record<string, unknown>;
+    const pairs = walk.fields(value).map((name) => [name, walk.child(value, name, fields[name])]);
+    return Object.hasOwn(value, TAG) ? { [TAG]: [null, pairs] } : Object.fromEntries(pairs);
+  }
+
+  /** Not a reviver for `JSON.parse`, which would drop a field whose instance decodes to `undefined`. */
+  function revive(value: unknown): unknown {
+    if (typeof value !== 'object' || value === null) return value;
+    if (Array.isArray(value)) return value.map(revive);
+    if (!Object.hasOwn(value, TAG)) {
+      return Object.fromEntries(Object.entries(value).map(([name, field]) => [name, revive(field)]));
+    }
+    const [name, data] = (value as Record<string, [string | null, unknown]>)[TAG];
+    if (name !== null) return classes.revive(name, revive(data));
+    return Object.fromEntries(revive(data) as [string, unknown][]);
+  }
+
+  return builtIn({
+    name: 'json',
+    encode: (value: unknown): Uint8Array => Buffer.from(JSON.stringify(convert(value, new Walk(convert)))),
+    decode(bytes: Uint8Array): unknown {
+      const text = asBuffer(bytes).toString();
+      return text.includes(TAG) ? revive(JSON.parse(text)) : JSON.parse(text);
+    },
+  });
+}

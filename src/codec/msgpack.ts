@@ -1,0 +1,169 @@
+// The library changes many values silently. So each value is first rewritten into the part of
+// MessagePack that survives, with extension types for the rest. docs/format.md lists them.
+import { Decoder, Encoder, ExtData, type ExtensionCodecType } from '@msgpack/msgpack';
+import { asBuffer, ownCopy } from '../contract/bytes';
+import { Classes } from './classes';
+import { builtIn, type Codec, type CodecOptions } from './codec';
+import { builtInName, defineField, Walk } from './walk';
+
+const UNDEFINED = 0;
+const NEGATIVE_ZERO = 1;
+const BIGINT = 2;
+const UTF16 = 3;
+const DATE = 4;
+const BUFFER = 5;
+const BYTES = 6;
+const MAP = 7;
+const SET = 8;
+const FIELDS = 9;
+const BARE_FIELDS = 10;
+const INSTANCE = 11;
+
+const NOTHING = new Uint8Array(0);
+/** Up to this size, one encoder and one decoder are reused. They keep the last buffer they saw. */
+const SMALL = 16 * 1024;
+
+/** MessagePack, the default codec. Date, BigInt, Buffer, Uint8Array, Map, Set and `undefined` survive it. */
+export function msgpack(options: CodecOptions = {}): Codec {
+  const classes = new Classes(options, 'msgpack()');
+  const extensionCodec: ExtensionCodecType<undefined> = {
+    tryToEncode: (value) => (value instanceof ExtData ? value : null),
+    decode: (data, type) => revive(type, data),
+  };
+  // The walk limits the depth, and names the place.
+  const newEncoder = (): Encoder => new Encoder({ extensionCodec, maxDepth: Infinity });
+  // An array's header is trusted for the allocation, so it may not claim more items than there are bytes.
+  const newDecoder = (size: number): Decoder => new Decoder({ extensionCodec, maxArrayLength: size });
+  let encoder = newEncoder();
+  const smallDecoder = newDecoder(SMALL);
+
+  function pack(tree: unknown): Uint8Array {
+    const bytes = encoder.encodeSharedRef(tree);
+    if (bytes.length <= SMALL) return Buffer.from(bytes);
+    encoder = newEncoder();
+    return bytes;
+  }
+
+  function unpack(bytes: Uint8Array): unknown {
+    return (bytes.length <= SMALL ? smallDecoder : newDecoder(bytes.length)).decode(bytes);
+  }
+
+  function convert(value: unknown, walk: Walk): unknown {
+    switch (typeof value) {
+      case 'string':
+        return survives(value) ? value : new ExtData(UTF16, Buffer.from(value, 'utf16le'));
+      case 'number':
+        return Object.is(value, -0) ? new ExtData(NEGATIVE_ZERO, NOTHING) : value;
+      case 'boolean':
+        return value;
+      case 'undefined':
+        return new ExtData(UNDEFINED, NOTHING);
+      case 'bigint':
+        return new ExtData(BIGINT, Buffer.from(value.toString(16)));
+      case 'object':
+        return value === null ? null : convertObject(value, walk);
+      default:
+        return walk.refuseKind(value, 'Remove it');
+    }
+  }
+
+  function convertObject(value: object, walk: Walk): unknown {
+    const prototype: object | null = Object.getPrototypeOf(value);
+    const registered = classes.find(prototype);
+    if (registered) return new ExtData(INSTANCE, pack([registered.name, walk.instance(value, registered)]));
+    if (prototype === null) return convertFields(BARE_FIELDS, value, walk);
+
+    switch (builtInName(prototype)) {
+      case 'Object': {
+        const names = walk.fields(value);
+        if (!names.every(isSafeName)) return convertFields(FIELDS, value, walk);
+        const copy: Record<string, unknown> = {};
+        for (const name of names) copy[name] = walk.child(value, name, (value as typeof copy)[name]);
+        return copy;
+      }
+      case 'Array':
+        return walk.items(value as unknown[]);
+      case 'Date': {
+        const time = Buffer.allocUnsafe(8);
+        time.writeDoubleBE((value as Date).getTime());
+        return new ExtData(DATE, time);
+      }
+      case 'Buffer':
+        return new ExtData(BUFFER, value as Buffer);
+      case 'Uint8Array':
+        return new ExtData(BYTES, value as Uint8Array);
+      case 'Map': {
+        const pairs = [...(value as Map<unknown, unknown>)].map(([key, item], i) => [
+          walk.child(value, `<key ${i}>`, key),
+          walk.child(value, `<value ${i}>`, item),
+        ]);
+        return new ExtData(MAP, pack(pairs));
+      }
+      case 'Set':
+        return new ExtData(
+          SET,
+          pack([...(value as Set<unknown>)].map((item, i) => walk.child(value, i, item))),
+        );
+      default:
+        return walk.refuseKind(value, 'Register its class with msgpack({ classes }), or store plain data');
+    }
+  }
+
+  function convertFields(type: number, value: object, walk: Walk): ExtData {
+    const fields = value as Record<string, unknown>;
+    const pairs = walk
+      .fields(value)
+      .map((name) => [convert(name, walk), walk.child(value, name, fields[name])]);
+    return new ExtData(type, pack(pairs));
+  }
+
+  function revive(type: number, data: Uint8Array): unknown {
+    switch (type) {
+      case UNDEFINED:
+        return undefined;
+      case NEGATIVE_ZERO:
+        return -0;
+      case BIGINT: {
+        const hex = asBuffer(data).toString('latin1');
+        return hex[0] === '-' ? -BigInt(`0x${hex.slice(1)}`) : BigInt(`0x${hex}`);
+      }
+      case UTF16:
+        return asBuffer(data).toString('utf16le');
+      case DATE:
+        return new Date(asBuffer(data).readDoubleBE());
+      case BUFFER:
+        return ownCopy(data);
+      case BYTES:
+        return new Uint8Array(data);
+      case MAP:
+        return new Map(unpack(data) as [unknown, unknown][]);
+      case SET:
+        return new Set(unpack(data) as unknown[]);
+      case FIELDS:
+      case BARE_FIELDS: {
+        const object: object = type === FIELDS ? {} : Object.create(null);
+        for (const [name, value] of unpack(data) as [string, unknown][]) defineField(object, name, value);
+        return object;
+      }
+      case INSTANCE:
+        return classes.revive(...(unpack(data) as [unknown, unknown]));
+      default:
+        throw new Error(`Unknown extension type ${type}.`);
+    }
+  }
+
+  return builtIn({
+    name: 'msgpack',
+    encode: (value: unknown): Uint8Array => pack(convert(value, new Walk(convert))),
+    decode: unpack,
+  });
+}
+
+/** The library loses lone surrogates and a leading byte order mark. */
+function survives(text: string): boolean {
+  return text.charCodeAt(0) !== 0xfeff && text.isWellFormed();
+}
+
+function isSafeName(name: string): boolean {
+  return name !== '__proto__' && survives(name);
+}

@@ -1,0 +1,19 @@
+import { isUint8Array } from 'node:util/types';
+import { ownCopy } from '../contract/bytes';
+import { kindOf, TidemarkError } from '../errors';
+import { builtIn, type Codec } from './codec';
+
+/** Bytes as they are. Takes a Buffer or Uint8Array, and gives back a Buffer. */
+export function raw(): Codec {
+  return builtIn({
+    name: 'raw',
+    encode(value: unknown): Uint8Array {
+      if (isUint8Array(value)) return Buffer.from(value);
+      throw new TidemarkError(
+        'UNSTORABLE_VALUE',
+        `raw() stores bytes only, but value is ${kindOf(value)}. Pass a Buffer, or use msgpack().`,
+      );
+    },
+    decode: ownCopy,
+  });
+}

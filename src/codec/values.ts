@@ -1,0 +1,127 @@
+import { isUint8Array } from 'node:util/types';
+import { crc32 } from 'node:zlib';
+import { ownCopy } from '../contract/bytes';
+import { kindOf, TidemarkError } from '../errors';
+import type { Payload } from '../format/record';
+import { builtInCodecs, type Codec } from './codec';
+import { compress, inflate, inflatedSize } from './gzip';
+import { json } from './json';
+import { msgpack } from './msgpack';
+import { raw } from './raw';
+
+export interface Compression {
+  level: number;
+  threshold: number;
+}
+
+/** The result of decoding a payload that cannot be read. */
+export class Unreadable {
+  readonly why: string;
+
+  constructor(why: string) {
+    this.why = why;
+  }
+}
+
+/** A value that is still being inflated. A bare promise could be mistaken for the value. */
+export class Inflating {
+  readonly done: Promise<[unknown]>;
+
+  constructor(done: Promise<[unknown]>) {
+    this.done = done;
+  }
+}
+
+/** Entries in a built-in codec stay readable while a fleet moves to another. */
+const FALLBACKS: readonly Codec[] = [msgpack(), json(), raw()];
+const UNDECODABLE = new Unreadable('its value does not decode. Are all its classes registered?');
+
+/** Takes values to payloads and back, within the size limit. */
+export class Values {
+  readonly #codec: Codec;
+  readonly #id: number;
+  readonly #decoders = new Map<number, (data: Uint8Array) => unknown>();
+  readonly #compression: Compression | undefined;
+  readonly #limit: number;
+
+  constructor(codec: Codec, compression: Compression | undefined, limit: number) {
+    this.#codec = codec;
+    this.#id = crc32(codec.name);
+    this.#compression = compression;
+    this.#limit = limit;
+    for (const known of [...FALLBACKS, codec]) {
+      const decode = (data: Uint8Array): unknown => known.decode(ownCopy(data));
+      this.#decoders.set(crc32(known.name), builtInCodecs.has(known) ? known.decode : decode);
+    }
+  }
+
+  /** Synchronous, so that a later change to `value` cannot reach the cache. */
+  encode(value: unknown): Payload {
+    if (value === undefined) {
+      throw new TidemarkError(
+        'UNSTORABLE_VALUE',
+        'The value is undefined, which means a miss. Store null, or delete the key.',
+      );
+    }
+    const codec = this.#codec;
+    let data: Uint8Array;
+    try {
+      data = codec.encode(value);
+      if (!isUint8Array(data)) throw new TypeError(`encode() returned ${kindOf(data)} instead of bytes.`);
+    } catch (cause) {
+      if (cause instanceof TidemarkError) throw cause;
+      const message = `The codec "${codec.name}" cannot store the value. See this error's cause.`;
+      throw new TidemarkError('UNSTORABLE_VALUE', message, { cause });
+    }
+    if (data.length > this.#limit) {
+      throw new TidemarkError(
+        'VALUE_TOO_LARGE',
+        `The value takes ${data.length} bytes, over the limit of ${this.#limit}. Cache less at once, or raise maxValueSize.`,
+      );
+    }
+    return { codec: this.#id, gzip: false, data: builtInCodecs.has(codec) ? data : ownCopy(data) };
+  }
+
+  /** Compresses payloads in place, where that saves space. Returns nothing if compression is off. */
+  compress(payloads: readonly (Payload | undefined)[]): Promise<void> | undefined {
+    return this.#compression && compressAll(payloads, this.#compression);
+  }
+
+  /** A fresh copy of the value, or `Unreadable`, or `Inflating`, which ends in one of those. */
+  decode(payload: Payload | undefined): unknown {
+    if (!payload) return undefined;
+    const decode = this.#decoders.get(payload.codec);
+    if (!decode) return new Unreadable('it was written with a codec that this cache lacks');
+    try {
+      if ((payload.gzip ? inflatedSize(payload.data) : payload.data.length) > this.#limit) {
+        return new Unreadable('its value is larger than maxValueSize');
+      }
+      const data = payload.gzip ? inflate(payload.data) : payload.data;
+      if (!(data instanceof Promise)) return decode(data);
+      return new Inflating(data.then((bytes): [unknown] => [decode(bytes)]).catch(() => [UNDECODABLE]));
+    } catch {
+      // A decoder's message may quote the value.
+      return UNDECODABLE;
+    }
+  }
+}
+
+async function compressAll(
+  payloads: readonly (Payload | undefined)[],
+  compression: Compression,
+): Promise<void> {
+  let inline = 0;
+  for (const payload of payloads) {
+    if (!payload || payload.gzip || payload.data.length < compression.threshold) continue;
+    // Many small values block the event loop as one large value would.
+    inline += payload.data.length;
+    if (inline > 256 * 1024) {
+      inline = 0;
+      await new Promise(setImmediate);
+    }
+    const packed = await compress(payload.data, compression.level);
+    if (packed.length >= payload.data.length) continue;
+    payload.data = packed;
+    payload.gzip = true;
+  }
+}

@@ -1,0 +1,105 @@
+import { kindOf, TidemarkError } from '../errors';
+import type { ClassCodec } from './codec';
+
+const MAX_DEPTH = 100;
+/** Objects shared within a value are stored once per use, so a small value can unfold without end. */
+const MAX_OBJECTS = 2 ** 24;
+
+/** Keeps track of where an encoder is in a value, so that a refusal can name the place. */
+export class Walk {
+  readonly #convert: (value: unknown, walk: Walk) => unknown;
+  readonly #path: (string | number)[] = [];
+  readonly #parents: object[] = [];
+  #objects = 0;
+
+  constructor(convert: (value: unknown, walk: Walk) => unknown) {
+    this.#convert = convert;
+  }
+
+  /** Converts `value`, which `parent` holds at `step`. */
+  child(parent: object, step: string | number, value: unknown): unknown {
+    this.#path.push(step);
+    this.#parents.push(parent);
+    if (typeof value === 'object') {
+      if (this.#path.length > MAX_DEPTH) this.#refuseDepth();
+      if (++this.#objects > MAX_OBJECTS)
+        this.refuse('is past the limit of 16 million objects. Cache less at once');
+    }
+    const converted = this.#convert(value, this);
+    this.#path.pop();
+    this.#parents.pop();
+    return converted;
+  }
+
+  items(array: readonly unknown[]): unknown[] {
+    if (this.fields(array).length !== array.length) {
+      this.refuse('is an array with holes or named properties. Copy it with [...array]');
+    }
+    const items: unknown[] = [];
+    for (let i = 0; i < array.length; i++) items.push(this.child(array, i, array[i]));
+    return items;
+  }
+
+  fields(object: object): string[] {
+    for (const symbol of Object.getOwnPropertySymbols(object)) {
+      if (Object.prototype.propertyIsEnumerable.call(object, symbol))
+        this.refuse('has a symbol key. Remove it');
+    }
+    return Object.keys(object);
+  }
+
+  /** Converts what a registered class makes of its instance. */
+  instance(instance: object, entry: ClassCodec): unknown {
+    let data: unknown;
+    try {
+      data = entry.encode(instance);
+    } catch (cause) {
+      this.refuse(`made encode() of the class "${entry.name}" throw. See this error's cause`, { cause });
+    }
+    return this.child(instance, `<${entry.name}>`, data);
+  }
+
+  refuseKind(value: unknown, fix: string): never {
+    this.refuse(`is ${kindOf(value)}. ${fix}`);
+  }
+
+  refuse(problem: string, options?: { cause: unknown }): never {
+    const path = this.#path.map(showStep).join('');
+    throw new TidemarkError(
+      'UNSTORABLE_VALUE',
+      `Cannot store the value faithfully: value${path} ${problem}.`,
+      options,
+    );
+  }
+
+  #refuseDepth(): never {
+    const repeat = this.#parents.findIndex((parent, i) => this.#parents.indexOf(parent) < i);
+    if (repeat === -1) this.refuse(`is nested more than ${MAX_DEPTH} levels deep. Flatten it`);
+    this.#path.length = repeat;
+    this.refuse('is a circular reference. Remove it');
+  }
+}
+
+function showStep(step: string | number): string {
+  if (typeof step === 'number') return `[${step}]`;
+  return /^(<.*>|[A-Za-z_$][\w$]*)$/.test(step) ? `.${step}` : `[${JSON.stringify(step.slice(0, 64))}]`;
+}
+
+/**
+ * The name of the built-in class that `prototype` belongs to, if any. Prototypes are not compared by
+ * identity alone because test runners such as Jest give each file globals of its own.
+ */
+export function builtInName(prototype: object | null): string | undefined {
+  if (prototype === Object.prototype) return 'Object';
+  if (prototype === Array.prototype) return 'Array';
+  if (prototype === Date.prototype) return 'Date';
+  if (prototype === Buffer.prototype) return 'Buffer';
+  const maker: unknown = prototype?.constructor;
+  if (typeof maker !== 'function' || maker.prototype !== prototype) return undefined;
+  return Function.prototype.toString.call(maker).endsWith('{ [native code] }') ? maker.name : undefined;
+}
+
+/** Assignment would take a field named `__proto__` for the prototype. */
+export function defineField(object: object, name: string, value: unknown): void {
+  Object.defineProperty(object, name, { value, enumerable: true, writable: true, configurable: true });
+}

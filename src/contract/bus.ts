@@ -1,0 +1,21 @@
+/** What a bus tells its subscriber. */
+export interface BusListener {
+  /** A message arrived. Resolves once it is applied, and never rejects. Duplicates do no harm. */
+  message(text: string): Promise<void>;
+  /** The subscription is confirmed: every message published from now on will arrive. */
+  up(): void;
+  /** Messages may be getting lost, until the next `up`. */
+  down(error: unknown): void;
+}
+
+/** Carries invalidations to the memory tiers of other instances. */
+export interface Bus {
+  /** Resolves once the message is on its way to every subscriber. */
+  publish(text: string): Promise<void>;
+  /** Starts listening, and resubscribes by itself after a fault. Returns a function that stops it. */
+  subscribe(listener: BusListener): () => void;
+  /** Called when `publish` missed its deadline: the moment to drop a connection that may be hung. */
+  reset?(): void;
+  /** Closes what the bus opened. */
+  close?(): Promise<void>;
+}

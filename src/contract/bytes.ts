@@ -1,0 +1,22 @@
+/** A view, not a copy. */
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+/** A copy with memory of its own: a pooled one would pin its whole slab and expose its neighbours. */
+export function ownCopy(bytes: Uint8Array): Buffer {
+  const copy = Buffer.allocUnsafeSlow(bytes.length);
+  copy.set(bytes);
+  return copy;
+}
+
+/** True if `part` stands in `bytes` at `offset`. */
+export function holdsAt(bytes: Uint8Array, part: Uint8Array, offset: number): boolean {
+  for (let i = 0; i < part.length; i++) if (bytes[offset + i] !== part[i]) return false;
+  return true;
+}
+
+/** The comparison of a `StorageSwap`. */
+export function meets(stored: Uint8Array | undefined, expected: Uint8Array | undefined): boolean {
+  return stored === undefined || expected === undefined ? stored === expected : holdsAt(stored, expected, 0);
+}

@@ -1,0 +1,24 @@
+import type { Storage } from './storage';
+
+/** A key's place in `memory()`. */
+export interface Cell {
+  /** Replaced by every write, and `undefined` once the key is gone. */
+  value: Buffer | undefined;
+  expiresAt: number;
+  /** What the cache worked out from `value`. Cleared whenever that changes. */
+  memo: unknown;
+}
+
+/** Synchronous access to `memory()`, so that a hit needs no I/O. */
+export interface Direct {
+  /** The storage's own `getMany`. If that was replaced, reads must go through the replacement. */
+  getMany: Storage['getMany'];
+  shareValues: boolean;
+  /** The cell, which may have expired. */
+  find(key: string): Cell | undefined;
+  /** Tells the eviction policy of a hit. */
+  touch(cell: Cell): void;
+}
+
+/** Keyed by identity rather than kept as a property, so that a wrapper does not inherit it. */
+export const directAccess: WeakMap<Storage, Direct> = new WeakMap();

@@ -1,0 +1,46 @@
+/** One value to store. `ttl` is whole milliseconds above zero, or `Infinity`. */
+export interface StorageItem {
+  key: string;
+  value: Uint8Array;
+  ttl: number;
+}
+
+/** One compare-and-set. */
+export interface StorageSwap {
+  key: string;
+  /** The bytes that the stored value must start with, or `undefined` if the key must be absent. */
+  expected: Uint8Array | undefined;
+  /** The new value, or `undefined` to delete the key. */
+  value: Uint8Array | undefined;
+  ttl: number;
+}
+
+/**
+ * Bytes in, bytes out. Keys are well-formed text of any length, distinct within a call.
+ *
+ * A storage may drop any value at any time, and drops one that is too large along with the older copy.
+ * It must never undo an acknowledged delete, nor apply a write twice.
+ */
+export interface Storage {
+  /** The values in the order of `keys`. The cache does not change them. */
+  getMany(keys: readonly string[]): Promise<(Uint8Array | undefined)[]>;
+  setMany(items: readonly StorageItem[]): Promise<void>;
+  deleteMany(keys: readonly string[]): Promise<void>;
+
+  /** Names the tier in errors and statistics. */
+  readonly name?: string;
+  /** True if each instance of the application has a copy of its own, which the bus must then reach. */
+  readonly local?: boolean;
+  /** Compare-and-set, atomic for each key. Says which swaps took place. */
+  swapMany?(swaps: readonly StorageSwap[]): Promise<boolean[]>;
+  /** Lists the keys that start with `prefix`, a page at a time. Pages may be empty and keys may repeat. */
+  list?(prefix: string): AsyncIterable<readonly string[]>;
+  /** Resolves if every server answers. */
+  ping?(): Promise<void>;
+  /** What the storage holds, if it knows that without I/O. */
+  usage?(): { entries: number; bytes: number; evictions: number };
+  /** Called when a call missed its deadline: the moment to drop a connection that may be hung. */
+  reset?(): void;
+  /** Closes what the storage opened. */
+  close?(): Promise<void>;
+}

@@ -1,0 +1,65 @@
+/** What went wrong. `docs/api.md` gives the cause and the fix of each. */
+export type ErrorCode =
+  | 'INVALID_OPTION'
+  | 'INVALID_DURATION'
+  | 'INVALID_ADDRESS'
+  | 'INVALID_KEY'
+  | 'INVALID_NAMESPACE'
+  | 'INVALID_ARGUMENT'
+  | 'UNSTORABLE_VALUE'
+  | 'VALUE_TOO_LARGE'
+  | 'NOT_A_COUNTER'
+  | 'RECURSIVE_LOAD'
+  | 'LOAD_TIMEOUT'
+  | 'LOAD_FAILED'
+  | 'UNREADABLE_ENTRY'
+  | 'TIER_FAILED'
+  | 'TIER_TIMEOUT'
+  | 'TIER_DOWN'
+  | 'BUS_DOWN'
+  | 'WRITE_FAILED'
+  | 'INVALIDATION_FAILED'
+  | 'INVALIDATION_LOST'
+  | 'CALLBACK_FAILED'
+  | 'UNSUPPORTED'
+  | 'CLOSED';
+
+/** Every error of Tidemark's own. None holds a password or a cached value. */
+export class TidemarkError extends Error {
+  override readonly name: string = 'TidemarkError';
+  /** Stable across releases, unlike the message. */
+  readonly code: ErrorCode;
+  /** The tiers at fault, if any. The bus counts as `'bus'`. */
+  readonly tiers: readonly string[];
+
+  constructor(
+    code: ErrorCode,
+    message: string,
+    options: { cause?: unknown; tiers?: readonly string[] } = {},
+  ) {
+    super(message, 'cause' in options ? { cause: options.cause } : undefined);
+    this.code = code;
+    this.tiers = options.tiers ?? [];
+  }
+}
+
+export function messageOf(error: unknown): string {
+  if (!(error instanceof Error)) return typeof error === 'string' ? error : kindOf(error);
+  // Node's AggregateError for a refused dual-stack connection has a code and no message.
+  return error.message || String((error as { code?: string }).code ?? error.name);
+}
+
+/** Names a value's type without showing the value. */
+export function kindOf(value: unknown): string {
+  if (value === null || value === undefined) return String(value);
+  if (Array.isArray(value)) return 'an array';
+  if (typeof value !== 'object') return `a ${typeof value}`;
+  const name: unknown = Object.getPrototypeOf(value)?.constructor?.name;
+  return typeof name === 'string' && name !== '' && name !== 'Object'
+    ? `an instance of ${name}`
+    : 'an object';
+}
+
+export function closedError(): TidemarkError {
+  return new TidemarkError('CLOSED', 'Used after close(). Create a new cache and new storages.');
+}

@@ -1,0 +1,58 @@
+import { createHash } from 'node:crypto';
+
+/** Our separators, the braces of Redis Cluster's hash tags, NUL, and lone surrogates, which UTF-8 would merge. */
+const SPECIAL = /[%|,#{}\0\p{Surrogate}]/gu;
+const MAYBE_SPECIAL = /[%|,#{}\0\ud800-\udfff]/;
+const LONGEST_LIST = 256;
+
+function escapeName(name: string): string {
+  if (!MAYBE_SPECIAL.test(name)) return name;
+  return name.replace(SPECIAL, (char) => {
+    const code = char.charCodeAt(0);
+    return code < 0x100 ? `%${code.toString(16).padStart(2, '0')}` : `%u${code.toString(16)}`;
+  });
+}
+
+function unescapeName(text: string): string {
+  return text.replace(/%u([0-9a-f]{4})|%([0-9a-f]{2})/g, (_, wide?: string, narrow?: string) =>
+    String.fromCharCode(Number.parseInt(wide ?? (narrow as string), 16)),
+  );
+}
+
+/** The storage key that holds a namespace's version. */
+export function versionKey(prefix: string, namespace: string): string {
+  return `${prefix}:n|${escapeName(namespace)}`;
+}
+
+/** The starts of all storage keys of a cache. A prefix holds no `|`, so no other cache's keys match. */
+export function keyRanges(prefix: string): string[] {
+  return [`${prefix}:n|`, `${prefix}:k|`, `${prefix}:g|`];
+}
+
+/** A set of namespaces, with the storage keys that follow from it. Plain keys have the empty set. */
+export class Scope {
+  readonly prefix: string;
+  readonly namespaces: readonly string[];
+  readonly versionKeys: readonly string[];
+  readonly #start: string;
+
+  /** `namespaces` must be sorted and free of repeats. */
+  constructor(prefix: string, namespaces: readonly string[]) {
+    this.prefix = prefix;
+    this.namespaces = namespaces;
+    this.versionKeys = namespaces.map((name) => versionKey(prefix, name));
+    let list = namespaces.map(escapeName).join(',');
+    if (list.length > LONGEST_LIST) list = `#${createHash('sha256').update(list).digest('base64url')}`;
+    this.#start = list === '' ? `${prefix}:k|` : `${prefix}:g|${list}|`;
+  }
+
+  /** Where an entry lives. Key-based versioning appends the versions to this. */
+  slot(key: string): string {
+    return this.#start + escapeName(key);
+  }
+
+  /** The user's key behind one of this scope's storage keys. */
+  keyOf(storageKey: string): string {
+    return unescapeName(storageKey.slice(this.#start.length).split('|', 1)[0]);
+  }
+}

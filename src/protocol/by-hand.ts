@@ -1,0 +1,86 @@
+import type { Scope } from '../format/keys';
+import { NO_TAGS } from '../format/record';
+import type { Core } from './core';
+import type { Request } from './flight';
+import { type Miss, Misses } from './misses';
+import { read } from './read';
+import { currentStamps, type Item, write, writeFailed } from './write';
+
+/** One handle's `get` and `set`, which fence the load that a caller runs between them. */
+export class ByHand {
+  readonly #core: Core;
+  readonly #request: Request;
+  readonly #misses = new Misses();
+
+  constructor(core: Core, scope: Scope) {
+    this.#core = core;
+    this.#request = {
+      kind: 'get',
+      scope,
+      tags: NO_TAGS,
+      policy: core.policy,
+      loader: undefined,
+      nested: false,
+    };
+  }
+
+  get(keys: readonly string[]): Promise<unknown[]> {
+    if (this.#core.keyLocks) return this.#getLocked(keys);
+    return read(this.#core, this.#request, keys, (key, stamps) =>
+      this.#misses.remember(key, this.#miss(stamps)),
+    );
+  }
+
+  /** `get` under a read bypass. */
+  async missAll(keys: readonly string[]): Promise<undefined[]> {
+    const miss = this.#miss(await currentStamps(this.#core, this.#request));
+    for (const key of keys) this.#misses.remember(key, miss);
+    this.#core.runtime.monitor.counts.misses += keys.length;
+    return keys.map(() => undefined);
+  }
+
+  async set(
+    request: Request,
+    given: Map<string, { value: unknown; ttl: number | undefined }>,
+  ): Promise<void> {
+    const { runtime, keyLocks } = this.#core;
+    const began = runtime.moment();
+    const now = runtime.clock.now();
+    try {
+      const items: Item[] = [];
+      for (const [key, { value, ttl }] of given) {
+        items.push({ key, ttl, payload: runtime.values.encode(value), miss: undefined });
+      }
+      for (const item of items) item.miss = this.#misses.take(item.key, now);
+      const errors = await write(this.#core, request, items, began);
+      if (errors.length === 0) return;
+      for (const { key, miss } of items) if (miss) this.#misses.restore(key, miss);
+      throw writeFailed(errors, 'Any older value there is deleted as soon as it can be.');
+    } finally {
+      if (keyLocks) for (const key of given.keys()) keyLocks.release(request.scope.slot(key));
+    }
+  }
+
+  async #getLocked(keys: readonly string[]): Promise<unknown[]> {
+    const values: unknown[] = keys.map(() => undefined);
+    // Only the last read's misses count: a caller that waited and then got a hit will not call `set`.
+    const missed = new Map<string, Miss>();
+    await this.#core.keyLocks?.around(async () => {
+      missed.clear();
+      const indexes = [...keys.keys()].filter((i) => values[i] === undefined);
+      const wanted = indexes.map((i) => keys[i]);
+      const found = await read(this.#core, this.#request, wanted, (key, stamps) =>
+        missed.set(key, this.#miss(stamps)),
+      );
+      for (const [at, i] of indexes.entries()) values[i] = found[at];
+      return [...missed.keys()].map((key) => this.#request.scope.slot(key));
+    });
+    for (const [key, miss] of missed) this.#misses.remember(key, miss);
+    return values;
+  }
+
+  #miss(stamps: Miss['stamps']): Miss {
+    const { runtime } = this.#core;
+    return { stamps, moment: runtime.moment(), at: runtime.clock.now() };
+  }
+}

@@ -1,0 +1,76 @@
+import { BusLink } from '../bus/link';
+import type { Bus } from '../contract/bus';
+import { messageOf, TidemarkError } from '../errors';
+import { Pending } from '../runtime/pending';
+import { Runtime, type Settings } from '../runtime/runtime';
+import { Turns } from '../runtime/turns';
+import type { Link } from '../tier/chain';
+import { Ledger } from '../tier/ledger';
+import { Tier } from '../tier/tier';
+import { Flights } from './flights';
+import { Invalidator } from './invalidate';
+import { KeyLocks } from './key-lock';
+import { land } from './land';
+import type { Policy } from './policy';
+import { Refreshes } from './refresh';
+
+/** How long `close()` waits for writes and refreshes. */
+const DRAIN = 5000;
+
+/** The state of one cache, from creation to close. The protocol's functions take it first. */
+export class Core {
+  readonly runtime: Runtime;
+  readonly policy: Policy;
+  /** Nearest first. */
+  readonly tiers: readonly Tier[];
+  readonly ledger: Ledger;
+  readonly bus: BusLink | undefined;
+  readonly invalidator: Invalidator;
+  readonly flights: Flights;
+  readonly refreshes: Refreshes = new Refreshes(this);
+  readonly keyLocks: KeyLocks | undefined;
+  readonly updates = new Turns();
+  readonly pending = new Pending();
+  #closing: Promise<void> | undefined;
+
+  constructor(settings: Settings, policy: Policy, links: readonly Link[], bus: Bus | undefined) {
+    const runtime = new Runtime(settings);
+    this.runtime = runtime;
+    this.policy = policy;
+    this.ledger = new Ledger(runtime);
+    this.tiers = links.map((link, depth) => new Tier(runtime, this.ledger, link, depth));
+    this.bus = bus && new BusLink(runtime, bus, this.tiers);
+    this.invalidator = new Invalidator(runtime, this.tiers, this.ledger, this.bus);
+    this.flights = new Flights(runtime);
+    const { keyLockTimeout } = settings;
+    this.keyLocks = keyLockTimeout === undefined ? undefined : new KeyLocks(runtime.timers, keyLockTimeout);
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= this.#close();
+    return this.#closing;
+  }
+
+  async #close(): Promise<void> {
+    const { runtime, tiers } = this;
+    runtime.closed = true;
+    await runtime.timers.within(DRAIN, this.pending.idle());
+
+    // Loads still running go on for their callers, but other processes should not wait for them.
+    const flights = this.flights.all().filter((flight) => !flight.landing);
+    const freeing = flights.map((flight) => land(this, [flight], ['previous']));
+    await Promise.all([...freeing, this.invalidator.close()]);
+    for (const abort of this.refreshes.aborts) abort();
+
+    for (const tier of tiers) tier.port.guard.close();
+    runtime.timers.close();
+    const closing = [this.bus, ...tiers.map((tier) => tier.storage)].map(async (part) => part?.close?.());
+    for (const result of await Promise.allSettled(closing)) {
+      if (result.status === 'fulfilled') continue;
+      const cause: unknown = result.reason;
+      runtime.monitor.report(
+        new TidemarkError('TIER_FAILED', `Closing failed: ${messageOf(cause)}`, { cause }),
+      );
+    }
+  }
+}

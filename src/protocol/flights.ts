@@ -1,0 +1,64 @@
+import type { StoredLease } from '../format/record';
+import type { Runtime } from '../runtime/runtime';
+import { Flight, type Outcome, type Request } from './flight';
+
+/** The flights under way in this process, and the rules for sharing one without breaking the promise. */
+export class Flights {
+  /** By slot: the load that runs with no lease anywhere, as during an outage. */
+  readonly unleased = new Map<string, Flight>();
+  readonly #runtime: Runtime;
+  readonly #bySerial = new Map<number, Flight>();
+  /** By slot. Gets are kept apart, so that they do not come between the callers of a load. */
+  readonly #latestGet = new Map<string, Flight>();
+  readonly #latestLoad = new Map<string, Flight>();
+
+  constructor(runtime: Runtime) {
+    this.#runtime = runtime;
+  }
+
+  all(): Flight[] {
+    return [...this.#bySerial.values()];
+  }
+
+  start(request: Request, key: string, slot: string): Flight {
+    const flight = new Flight(request, key, slot, this.#runtime.moment());
+    this.#bySerial.set(flight.serial, flight);
+    this.#latest(request)?.set(slot, flight);
+    return flight;
+  }
+
+  end(flight: Flight, outcome: Outcome): void {
+    const latest = this.#latest(flight.request);
+    if (latest?.get(flight.slot) === flight) latest.delete(flight.slot);
+    if (this.unleased.get(flight.slot) === flight) this.unleased.delete(flight.slot);
+    this.#bySerial.delete(flight.serial);
+    flight.settle(outcome);
+  }
+
+  /** A flight whose work all comes after the moment at which a call `began`. */
+  startedAfter(began: number, request: Request, slot: string): Flight | undefined {
+    const flight = this.#latest(request)?.get(slot);
+    return flight && flight.since > began && asksTheSame(flight.request, request) ? flight : undefined;
+  }
+
+  /**
+   * The flight behind a lease of ours that a read has just shown, under current versions, at `depth`.
+   * A lease whose acknowledgement the flight gave up on does not count: it may have landed after the
+   * load began, and after a delete.
+   */
+  holding(lease: StoredLease, depth: number): Flight | undefined {
+    const flight = lease.writer === this.#runtime.writer ? this.#bySerial.get(lease.serial) : undefined;
+    return flight && (flight.depth <= depth || flight.claims[depth]) ? flight : undefined;
+  }
+
+  #latest({ kind }: Request): Map<string, Flight> | undefined {
+    if (kind === 'get') return this.#latestGet;
+    return kind === 'load' ? this.#latestLoad : undefined;
+  }
+}
+
+export function asksTheSame(a: Request, b: Request): boolean {
+  return (
+    a.nested === b.nested && a.tags.length === b.tags.length && a.tags.every((tag, i) => tag === b.tags[i])
+  );
+}

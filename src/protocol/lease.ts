@@ -1,0 +1,142 @@
+// Taking, keeping and judging leases. A lease is taken before the load or deeper read that it fences.
+import type { StorageSwap } from '../contract/storage';
+import { TidemarkError } from '../errors';
+import { type Lease, markOf, type StoredLease, writeLease } from '../format/record';
+import { isVersion, type Tier, type Versions } from '../tier/tier';
+import type { Core } from './core';
+import { type Claim, type Flight, purposeOf, type Request, type Stamp } from './flight';
+import { type Sight, versionKeysOf } from './look';
+
+/** A lease that goes this long without renewal is taken over. */
+export const LAPSE = 3000;
+const RENEWAL = 1000;
+/** How long a storage keeps a lease. It only clears up: waiters judge the lapse for themselves. */
+const STORAGE_TTL = 60_000;
+const MINT_ATTEMPTS = 8;
+
+/** The versions that were seen, with any missing ones minted, or `undefined` if another process minted first. */
+export async function tryStamp(
+  tier: Tier,
+  request: Request,
+  seen: Versions,
+  life: number,
+): Promise<Stamp | undefined> {
+  if (seen.every(isVersion)) return seen;
+  const versions = await tier.mint(versionKeysOf(request.scope, request.tags), seen, life);
+  return versions.every(isVersion) ? versions : undefined;
+}
+
+/** Like `tryStamp`, but adopts the other process's versions. */
+export async function takeStamp(tier: Tier, request: Request, seen: Versions, life: number): Promise<Stamp> {
+  let versions = seen;
+  for (let attempt = 0; attempt < MINT_ATTEMPTS; attempt++) {
+    const stamp = await tryStamp(tier, request, versions, life);
+    if (stamp) return stamp;
+    versions = await tier.port.reads.add(versionKeysOf(request.scope, request.tags));
+  }
+  throw new TidemarkError('TIER_FAILED', `"${tier.name}" keeps losing namespace keys. Give it more memory.`, {
+    tiers: [tier.name],
+  });
+}
+
+/** Swaps a lease into each slot, if that still holds what was seen. Returns the flights that lost. */
+export async function claim(tier: Tier, flights: Flight[], sights: Sight[], stamp: Stamp): Promise<Flight[]> {
+  const swaps: StorageSwap[] = [];
+  const claims = flights.map((flight, i) => {
+    const { bytes, entry } = sights[i];
+    // An entry that another lease carried is dropped: that lease's holder may be overwriting it.
+    const [made, value] = draft(
+      tier,
+      flight,
+      stamp,
+      entry?.bytes.length === bytes?.length ? entry : undefined,
+    );
+    swaps.push({ key: made.key, expected: bytes && markOf(bytes), value, ttl: storageTtl(tier, made) });
+    return made;
+  });
+  const won = await tier.port.swaps.add(swaps);
+  return flights.filter((flight, i) => {
+    if (won[i]) flight.claims[tier.depth] = claims[i];
+    return !won[i];
+  });
+}
+
+/** Takes each slot, whatever it holds. If this write lands late, all it can do is cause a miss. */
+export async function seize(tier: Tier, flights: Flight[], stamp: Stamp): Promise<void> {
+  const drafts = flights.map((flight) => draft(tier, flight, stamp, undefined));
+  await tier.port.sets.add(
+    drafts.map(([made, value]) => ({ key: made.key, value, ttl: storageTtl(tier, made) })),
+  );
+  for (const [i, flight] of flights.entries()) flight.claims[tier.depth] = drafts[i][0];
+}
+
+function draft(tier: Tier, flight: Flight, stamp: Stamp, carried: Claim['carried']): [Claim, Uint8Array] {
+  const { request, slot, serial } = flight;
+  const now = tier.runtime.clock.now();
+  const lease: Lease = {
+    writer: tier.runtime.writer,
+    serial,
+    createdAt: now,
+    tags: request.tags,
+    purpose: purposeOf(request),
+    renewedAt: now,
+    carried: carried?.bytes,
+  };
+  const keepUntil = now + tier.cap;
+  const bytes = writeLease(slot, lease, stamp, keepUntil);
+  const key = tier.locate(slot, stamp.slice(0, request.scope.namespaces.length)) as string;
+  return [{ key, stamp, lease, mark: markOf(bytes), keepUntil, carried }, bytes];
+}
+
+function storageTtl(tier: Tier, { carried }: Claim): number {
+  return carried
+    ? Math.max(STORAGE_TTL, Math.ceil(carried.keepUntil - tier.runtime.clock.now()))
+    : STORAGE_TTL;
+}
+
+/** Renews the flights' leases until they land or the returned function is called. */
+export function keepLeases({ runtime, tiers }: Core, flights: readonly Flight[]): () => void {
+  let stopped = false;
+  let cancel = runtime.timers.background(RENEWAL, renewAll);
+
+  async function renewAll(): Promise<void> {
+    await Promise.all(
+      tiers.map((tier) => renew(tier, flights).catch((error) => runtime.monitor.report(error))),
+    );
+    if (!stopped) cancel = runtime.timers.background(RENEWAL, renewAll);
+  }
+
+  return (): void => {
+    stopped = true;
+    cancel();
+  };
+}
+
+function renew(tier: Tier, flights: readonly Flight[]): Promise<unknown> {
+  const swaps = flights.flatMap(({ claims, slot, landing }): StorageSwap[] => {
+    const held = claims[tier.depth];
+    if (!held || landing) return [];
+    // It must change even if the clock stands still, since the change is what waiters watch for.
+    held.lease.renewedAt = Math.max(tier.runtime.clock.now(), held.lease.renewedAt + 1);
+    const value = writeLease(slot, held.lease, held.stamp, held.keepUntil);
+    return [{ key: held.key, expected: held.mark, value, ttl: storageTtl(tier, held) }];
+  });
+  return tier.port.swaps.add(swaps);
+}
+
+/** True if the lease's holder may be at work. For callers that will not wait, so it has to ask the clock. */
+export function seemsAlive(core: Core, lease: StoredLease | undefined, depth: number): boolean {
+  if (!lease) return false;
+  if (lease.writer === core.runtime.writer) return core.flights.holding(lease, depth) !== undefined;
+  return Math.abs(core.runtime.clock.now() - lease.renewedAt) < LAPSE;
+}
+
+/** True if a waiting flight should go on waiting. It watches for renewals, so skewed clocks cannot fool it. */
+export function staysAlive(core: Core, flight: Flight, lease: StoredLease, depth: number): boolean {
+  if (lease.writer === core.runtime.writer) return core.flights.holding(lease, depth) !== undefined;
+  const last = flight.watched?.lease;
+  if (last?.writer !== lease.writer || last.serial !== lease.serial || last.renewedAt !== lease.renewedAt) {
+    flight.watched = { lease, silentFor: 0 };
+  }
+  return (flight.watched?.silentFor ?? 0) < LAPSE;
+}

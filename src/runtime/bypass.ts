@@ -1,0 +1,23 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { TidemarkError } from '../errors';
+import { checkFunction } from '../input/options';
+
+/** `'read'` makes reads miss while writes go on. `'all'` skips every call to storage. */
+export type BypassMode = 'read' | 'all';
+
+/** Made on first use, so that a process without bypasses pays nothing. */
+let scope: AsyncLocalStorage<BypassMode> | undefined;
+
+/** Runs `fn` with every cache bypassed, and returns what it returns. Concurrent calls are unaffected. */
+export function withBypass<T>(mode: BypassMode, fn: () => T): T {
+  if (mode !== 'read' && mode !== 'all') {
+    throw new TidemarkError('INVALID_ARGUMENT', "The mode of withBypass must be 'read' or 'all'.");
+  }
+  checkFunction(fn, 'The second argument of withBypass');
+  scope ??= new AsyncLocalStorage();
+  return scope.run(scope.getStore() === 'all' ? 'all' : mode, fn);
+}
+
+export function currentBypass(): BypassMode | undefined {
+  return scope?.getStore();
+}

@@ -1,0 +1,76 @@
+import { messageOf, TidemarkError } from '../errors';
+
+/** Counts since the cache was created. Reads are counted by key. */
+export interface Counters {
+  /** Keys answered from any tier, stale and negative hits included. */
+  hits: number;
+  staleHits: number;
+  negativeHits: number;
+  misses: number;
+  /** Calls of a loader, refreshes included. */
+  loads: number;
+  loadErrors: number;
+  refreshes: number;
+  /** Refreshes that found the pool full. */
+  droppedRefreshes: number;
+  /** Names given to `delete` and `invalidate`, and calls of `deleteByPrefix` and `clear`. */
+  invalidations: number;
+  /** Messages from other instances that were applied to local tiers. */
+  busEvictions: number;
+}
+
+const WARNING_INTERVAL = 60_000;
+
+/** Counts what happens and reports the failures that callers are shielded from. */
+export class Monitor {
+  readonly counts: Counters = {
+    hits: 0,
+    staleHits: 0,
+    negativeHits: 0,
+    misses: 0,
+    loads: 0,
+    loadErrors: 0,
+    refreshes: 0,
+    droppedRefreshes: 0,
+    invalidations: 0,
+    busEvictions: 0,
+  };
+  readonly #onError: ((error: TidemarkError) => unknown) | undefined;
+  readonly #reported = new WeakSet<TidemarkError>();
+  readonly #warnedAt = new Map<string, number>();
+
+  constructor(onError: ((error: TidemarkError) => unknown) | undefined) {
+    this.#onError = onError;
+  }
+
+  /** One failed storage call fails many callers, but is reported once. */
+  report(error: TidemarkError): void {
+    if (this.#reported.has(error) || error.code === 'CLOSED') return;
+    this.#reported.add(error);
+    const onError = this.#onError;
+    if (onError) this.shield('onError', () => onError(error));
+    else this.#warn(error);
+  }
+
+  /** Runs the user's callback, whose failure must not become a caller's. */
+  shield(name: string, callback: () => unknown): void {
+    const failed = (cause: unknown): void => {
+      const error = new TidemarkError('CALLBACK_FAILED', `${name} threw: ${messageOf(cause)}`, { cause });
+      this.#warn(error);
+    };
+    try {
+      const result = callback();
+      if (result instanceof Promise) result.catch(failed);
+    } catch (cause) {
+      failed(cause);
+    }
+  }
+
+  #warn(error: TidemarkError): void {
+    const kind = `${error.code} ${error.tiers}`;
+    const now = performance.now();
+    if (now - (this.#warnedAt.get(kind) ?? -Infinity) < WARNING_INTERVAL) return;
+    this.#warnedAt.set(kind, now);
+    process.emitWarning(error.message, { type: 'TidemarkWarning', code: error.code });
+  }
+}

@@ -1,0 +1,55 @@
+import { randomBytes } from 'node:crypto';
+import type { Codec } from '../codec/codec';
+import type { Compression } from '../codec/values';
+import { Values } from '../codec/values';
+import type { TidemarkError } from '../errors';
+import { versionMinter } from '../format/version';
+import { type Clock, Timers } from './clock';
+import { Monitor } from './monitor';
+
+/** The checked options of a cache. Durations are milliseconds. */
+export interface Settings {
+  prefix: string;
+  namespaceTtl: number;
+  keyBased: boolean;
+  codec: Codec;
+  compression: Compression | undefined;
+  maxValueSize: number;
+  /** `undefined` if `keyLock` is off. */
+  keyLockTimeout: number | undefined;
+  timeout: number;
+  loadTimeout: number;
+  failOpen: boolean;
+  nearestOnly: boolean;
+  maxRefreshes: number;
+  onError: ((error: TidemarkError) => unknown) | undefined;
+  clock: Clock;
+}
+
+/** The services that every part of one cache shares. */
+export class Runtime {
+  readonly settings: Settings;
+  readonly clock: Clock;
+  readonly timers: Timers;
+  readonly monitor: Monitor;
+  readonly values: Values;
+  readonly mintVersion: () => Uint8Array;
+  /** Tells this instance's records and messages from all others. */
+  readonly writer: number = randomBytes(6).readUIntLE(0, 6);
+  closed = false;
+  #moment = 0;
+
+  constructor(settings: Settings) {
+    this.settings = settings;
+    this.clock = settings.clock;
+    this.timers = new Timers(settings.clock);
+    this.monitor = new Monitor(settings.onError);
+    this.values = new Values(settings.codec, settings.compression, settings.maxValueSize);
+    this.mintVersion = versionMinter(settings.clock);
+  }
+
+  /** A number above every earlier one. It orders events in this process without trusting a clock. */
+  moment(): number {
+    return ++this.#moment;
+  }
+}

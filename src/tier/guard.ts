@@ -1,0 +1,124 @@
+import { closedError, messageOf, TidemarkError } from '../errors';
+import { backoff } from '../runtime/clock';
+import type { Runtime } from '../runtime/runtime';
+
+/**
+ * A deadline is counted in this many timer ticks rather than read off a clock. A synchronous pause in
+ * the application then costs one tick, however long it is, and the replies are read before the next.
+ */
+const TICKS = 10;
+const FAILED_READS_TO_OPEN = 3;
+
+interface Call {
+  dueTick: number;
+  reject(error: TidemarkError): void;
+}
+
+export interface Guarded {
+  name: string;
+  timeout: number;
+  /** A harmless call that succeeds once the other side has recovered. */
+  probe(): Promise<unknown>;
+  reset(): void;
+}
+
+/** The deadline and circuit breaker in front of one tier, or of the bus. */
+export class Guard {
+  /** Set while the breaker is open. Calls then fail at once. */
+  down: TidemarkError | undefined;
+  errors = 0;
+  readonly #runtime: Runtime;
+  readonly #target: Guarded;
+  readonly #calls = new Set<Call>();
+  #tick = 0;
+  #ticking = false;
+  #failedReads = 0;
+
+  constructor(runtime: Runtime, target: Guarded) {
+    this.#runtime = runtime;
+    this.#target = target;
+  }
+
+  /** A refused write leaves the breaker closed, since a full or read-only server still answers reads. */
+  call<T>(kind: 'read' | 'write', send: () => Promise<T>): Promise<T> {
+    return this.down ? Promise.reject(this.down) : this.#send(kind, send);
+  }
+
+  close(): void {
+    this.down = closedError();
+    this.#rejectAll(this.down);
+  }
+
+  #send<T>(kind: 'read' | 'write', send: () => Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const call: Call = { dueTick: this.#tick + TICKS + (this.#ticking ? 1 : 0), reject };
+      this.#calls.add(call);
+      if (!this.#ticking) this.#scheduleTick();
+      const succeed = (result: T): void => {
+        if (this.#calls.delete(call) && kind === 'read') this.#failedReads = 0;
+        resolve(result);
+      };
+      const fail = (cause: unknown): void => {
+        if (!this.#calls.delete(call)) return;
+        const error = this.#error('TIER_FAILED', `failed: ${messageOf(cause)}`, cause);
+        this.errors++;
+        if (kind === 'read' && ++this.#failedReads >= FAILED_READS_TO_OPEN) this.#open(error);
+        reject(error);
+      };
+      try {
+        Promise.resolve(send()).then(succeed, fail);
+      } catch (cause) {
+        fail(cause);
+      }
+    });
+  }
+
+  #scheduleTick(): void {
+    const { timeout } = this.#target;
+    this.#ticking = true;
+    this.#runtime.timers.after(timeout / TICKS, () => {
+      this.#tick++;
+      this.#ticking = false;
+      const [oldest] = this.#calls;
+      if (!oldest) return;
+      if (oldest.dueTick > this.#tick) return this.#scheduleTick();
+
+      const error = this.#error(
+        'TIER_TIMEOUT',
+        `did not answer within ${timeout} ms. Check it, or raise timeout.`,
+      );
+      this.errors++;
+      // The other calls wait behind the same fault, so they need not each sit out a deadline.
+      this.#rejectAll(error);
+      this.#open(error);
+      this.#runtime.monitor.shield('reset', () => this.#target.reset());
+    });
+  }
+
+  #open(cause: TidemarkError): void {
+    if (this.down) return;
+    this.down = this.#error('TIER_DOWN', `is left alone until it recovers. ${cause.message}`, cause);
+    this.#probe(0);
+  }
+
+  #probe(attempt: number): void {
+    this.#runtime.timers.background(backoff(attempt, 50, 1000), () => {
+      this.#send('read', () => this.#target.probe()).then(
+        () => {
+          if (this.down?.code === 'TIER_DOWN') this.down = undefined;
+        },
+        () => this.#probe(attempt + 1),
+      );
+    });
+  }
+
+  #rejectAll(error: TidemarkError): void {
+    for (const call of this.#calls) call.reject(error);
+    this.#calls.clear();
+  }
+
+  #error(code: TidemarkError['code'], text: string, cause?: unknown): TidemarkError {
+    const { name } = this.#target;
+    return new TidemarkError(code, `"${name}" ${text}`, cause ? { cause, tiers: [name] } : { tiers: [name] });
+  }
+}

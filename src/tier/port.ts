@@ -1,0 +1,64 @@
+import { isUint8Array } from 'node:util/types';
+import type { Storage, StorageItem, StorageSwap } from '../contract/storage';
+import type { Runtime } from '../runtime/runtime';
+import { Batcher } from './batcher';
+import type { Link } from './chain';
+import { Guard } from './guard';
+import { type Writes, withLocalSwap } from './local-swap';
+
+/** A storage as the protocol uses it: batched, guarded, and always able to swap. Fails with coded errors. */
+export class Port {
+  readonly guard: Guard;
+  readonly reads: Batcher<string, Uint8Array | undefined>;
+  readonly sets: Batcher<StorageItem, void>;
+  readonly deletes: Batcher<string, void>;
+  readonly swaps: Batcher<StorageSwap, boolean>;
+  readonly #storage: Storage;
+  readonly #probe: () => Promise<unknown>;
+
+  constructor(runtime: Runtime, { name, storage, timeout = runtime.settings.timeout }: Link) {
+    this.#storage = storage;
+    this.#probe = (): Promise<unknown> =>
+      storage.ping?.() ?? storage.getMany([`${runtime.settings.prefix}:ping`]);
+    const guard = new Guard(runtime, { name, timeout, probe: this.#probe, reset: () => storage.reset?.() });
+    const writes = storage.swapMany ? (storage as Writes) : withLocalSwap(storage, runtime.timers, timeout);
+    const done = (): undefined => undefined;
+    this.guard = guard;
+    this.reads = new Batcher((keys) =>
+      guard.call('read', async () => checkValues(await storage.getMany(keys), keys)),
+    );
+    this.sets = new Batcher((items) => guard.call('write', () => writes.setMany(items)).then(done));
+    this.deletes = new Batcher((keys) => guard.call('write', () => writes.deleteMany(keys)).then(done));
+    this.swaps = new Batcher((swaps) => guard.call('write', () => writes.swapMany(swaps)));
+  }
+
+  ping(): Promise<unknown> {
+    return this.guard.call('read', this.#probe);
+  }
+
+  /** Each page has a deadline of its own. Yields nothing if the storage cannot list. */
+  async *list(prefix: string): AsyncGenerator<readonly string[]> {
+    const pages = this.#storage.list?.(prefix)[Symbol.asyncIterator]();
+    if (!pages) return;
+    try {
+      for (;;) {
+        const page = await this.guard.call('read', () => pages.next());
+        if (page.done) return;
+        yield page.value.filter((key) => key.startsWith(prefix));
+      }
+    } finally {
+      // Not awaited: it queues behind a page that may never come.
+      pages.return?.().catch(() => {});
+    }
+  }
+}
+
+function checkValues(
+  values: (Uint8Array | undefined)[],
+  keys: readonly string[],
+): (Uint8Array | undefined)[] {
+  if (values?.length === keys.length && values.every((value) => value === undefined || isUint8Array(value))) {
+    return values;
+  }
+  throw new Error('getMany must return a Uint8Array or undefined for each key.');
+}

@@ -1,0 +1,96 @@
+import type { Storage } from '../contract/storage';
+import { TidemarkError } from '../errors';
+import { markOf } from '../format/record';
+import { VERSION_BYTES, versionedKey } from '../format/version';
+import type { Runtime } from '../runtime/runtime';
+import type { Link } from './chain';
+import type { Ledger, Target } from './ledger';
+import { Port } from './port';
+
+export type Versions = readonly (Uint8Array | undefined)[];
+
+export function isVersion(bytes: Uint8Array | undefined): bytes is Uint8Array {
+  return bytes?.length === VERSION_BYTES;
+}
+
+/** One storage in its place in the chain. It has versions of its own, which never leave it. */
+export class Tier {
+  readonly runtime: Runtime;
+  readonly ledger: Ledger;
+  readonly name: string;
+  /** 0 is the nearest. */
+  readonly depth: number;
+  /** The longest that an entry may live here. */
+  readonly cap: number;
+  readonly storage: Storage;
+  readonly port: Port;
+  /** Set while this is a local tier that may have missed messages on the bus. */
+  cutOff = false;
+  hits = 0;
+  promotions = 0;
+  readonly #minting = new Map<string, Promise<Uint8Array | undefined>>();
+
+  constructor(runtime: Runtime, ledger: Ledger, link: Link, depth: number) {
+    this.runtime = runtime;
+    this.ledger = ledger;
+    this.name = link.name;
+    this.depth = depth;
+    this.cap = link.cap;
+    this.storage = link.storage;
+    this.port = new Port(runtime, link);
+  }
+
+  /** Where the entry of `slot` is, given the versions of its namespaces. Unknown if one is missing. */
+  locate(slot: string, versions: Versions): string | undefined {
+    if (!this.runtime.settings.keyBased || versions.length === 0) return slot;
+    return versions.every(isVersion) ? versionedKey(slot, versions) : undefined;
+  }
+
+  /**
+   * Gives a version to each namespace that was seen without one. The storage has acknowledged every
+   * version returned. One stays `undefined` if another process got there first.
+   */
+  mint(versionKeys: readonly string[], seen: Versions, life: number): Promise<Versions> {
+    return Promise.all(
+      versionKeys.map((key, i) => {
+        const found = seen[i];
+        return isVersion(found) ? found : (this.#minting.get(key) ?? this.#mintOne(key, found, life));
+      }),
+    );
+  }
+
+  async remove(targets: readonly Target[]): Promise<void> {
+    const keys: string[] = [];
+    const versions = new Map<readonly string[], Versions>();
+    for (const { key, range, within } of targets) {
+      if (range) {
+        for await (const page of this.port.list(key)) await this.port.deletes.add(page);
+      } else if (within) {
+        if (!versions.has(within)) versions.set(within, await this.port.reads.add(within));
+        // Without its versions an entry can never be a hit again, so there is nothing to delete.
+        const located = this.locate(key, versions.get(within) as Versions);
+        if (located !== undefined) keys.push(located);
+      } else {
+        keys.push(key);
+      }
+    }
+    await this.port.deletes.add(keys);
+  }
+
+  reportUnreadable(why: string): void {
+    const message = `An entry in "${this.name}" counts as a miss because ${why}`;
+    this.runtime.monitor.report(new TidemarkError('UNREADABLE_ENTRY', message, { tiers: [this.name] }));
+  }
+
+  #mintOne(key: string, garbage: Uint8Array | undefined, life: number): Promise<Uint8Array | undefined> {
+    if (garbage) this.reportUnreadable('its namespace key does not hold a version');
+    const value = this.runtime.mintVersion();
+    const ttl = Math.ceil(Math.max(life, this.runtime.settings.namespaceTtl));
+    const minted = this.port.swaps
+      .add([{ key, expected: garbage && markOf(garbage), value, ttl }])
+      .then(([won]) => (won ? value : undefined))
+      .finally(() => this.#minting.delete(key));
+    this.#minting.set(key, minted);
+    return minted;
+  }
+}

@@ -1,0 +1,144 @@
+import { meets, ownCopy } from '../src/contract/bytes';
+import { type Cell, directAccess } from '../src/contract/direct';
+import type { Storage, StorageItem, StorageSwap } from '../src/contract/storage';
+import { checkOptions, hasMethods, integer, invalidOption, oneOf } from '../src/input/options';
+import { type Clock, systemClock } from '../src/runtime/clock';
+import { createPolicy, type Eviction, Item } from './eviction';
+
+/** Options of `memory()`. */
+export interface MemoryOptions {
+  /** The most keys it holds, namespace keys included. Default: 1,000,000. */
+  maxEntries?: number;
+  /** The most bytes it holds, counting keys and bookkeeping. Default: 128 MiB. */
+  maxBytes?: number;
+  /** Which key goes when it is full. Default: `'s3-fifo'`. */
+  eviction?: Eviction;
+  /** Keeps values decoded and deeply frozen, and gives every caller the same object. Default: `false`. */
+  shareValues?: boolean;
+  /** For tests. Default: the system's. */
+  clock?: Clock;
+}
+
+/** About what V8 spends on a key besides its text and value. */
+const OVERHEAD = 400;
+const PAGE = 1000;
+
+class MemoryCell extends Item implements Cell {
+  value: Buffer | undefined = undefined;
+  memo: unknown = undefined;
+  expiresAt = 0;
+  size = 0;
+}
+
+/** A storage in this process's memory, bounded by keys and by bytes. It runs no timer. */
+export function memory(options: MemoryOptions = {}): Storage {
+  checkOptions(options, ['maxEntries', 'maxBytes', 'eviction', 'shareValues', 'clock'], 'memory()');
+  const maxEntries = integer(options.maxEntries ?? 1_000_000, 'maxEntries', 1, 2 ** 23);
+  const maxBytes = integer(options.maxBytes ?? 128 * 2 ** 20, 'maxBytes', 1);
+  const shareValues = oneOf(options.shareValues ?? false, [true, false], 'shareValues');
+  const { clock = systemClock } = options;
+  if (!hasMethods(clock, 'now')) throw invalidOption('clock', 'an object with a now() method');
+  const policy = createPolicy(options.eviction);
+  const cells = new Map<string, MemoryCell>();
+  let sweep = cells.values();
+  let bytes = 0;
+  let evictions = 0;
+
+  function live(key: string, now: number): MemoryCell | undefined {
+    const cell = cells.get(key);
+    if (!cell || now < cell.expiresAt) return cell;
+    remove(cell);
+    return undefined;
+  }
+
+  function remove(cell: MemoryCell | undefined): void {
+    if (!cell) return;
+    cells.delete(cell.key);
+    policy.remove(cell);
+    bytes -= cell.size;
+    cell.value = cell.memo = undefined;
+  }
+
+  function put(key: string, value: Uint8Array, ttl: number, now: number): void {
+    const size = value.length + key.length + OVERHEAD;
+    if (size > maxBytes) {
+      remove(cells.get(key));
+      return;
+    }
+    sweepOne(now);
+    sweepOne(now);
+    // Room is made first, so that a policy never picks the very key that is being written.
+    let cell = cells.get(key);
+    while (bytes + size - (cell?.size ?? 0) > maxBytes || (!cell && cells.size >= maxEntries)) {
+      remove(policy.victim() as MemoryCell);
+      evictions++;
+      cell = cells.get(key);
+    }
+    if (!cell) {
+      cell = new MemoryCell(key);
+      cells.set(key, cell);
+      policy.add(cell);
+    }
+    bytes += size - cell.size;
+    cell.size = size;
+    cell.value = ownCopy(value);
+    cell.memo = undefined;
+    cell.expiresAt = now + ttl;
+  }
+
+  /** Writes pay for clearing out expired keys, a little each. */
+  function sweepOne(now: number): void {
+    const { value: cell } = sweep.next();
+    if (!cell) sweep = cells.values();
+    else if (now >= cell.expiresAt) remove(cell);
+  }
+
+  const storage: Storage = {
+    name: 'memory',
+    local: true,
+
+    async getMany(keys: readonly string[]): Promise<(Uint8Array | undefined)[]> {
+      const now = clock.now();
+      return keys.map((key) => {
+        const cell = live(key, now);
+        if (cell) policy.touch(cell);
+        return cell?.value;
+      });
+    },
+
+    async setMany(items: readonly StorageItem[]): Promise<void> {
+      const now = clock.now();
+      for (const { key, value, ttl } of items) put(key, value, ttl, now);
+    },
+
+    async deleteMany(keys: readonly string[]): Promise<void> {
+      for (const key of keys) remove(cells.get(key));
+    },
+
+    async swapMany(swaps: readonly StorageSwap[]): Promise<boolean[]> {
+      const now = clock.now();
+      return swaps.map(({ key, expected, value, ttl }) => {
+        const cell = live(key, now);
+        if (!meets(cell?.value, expected)) return false;
+        if (value) put(key, value, ttl, now);
+        else remove(cell);
+        return true;
+      });
+    },
+
+    async *list(prefix: string): AsyncGenerator<string[]> {
+      const keys = [...cells.keys()].filter((key) => key.startsWith(prefix));
+      for (let i = 0; i < keys.length; i += PAGE) yield keys.slice(i, i + PAGE);
+    },
+
+    usage: () => ({ entries: cells.size, bytes, evictions }),
+  };
+
+  directAccess.set(storage, {
+    getMany: storage.getMany,
+    shareValues,
+    find: (key) => cells.get(key),
+    touch: (cell) => policy.touch(cell as MemoryCell),
+  });
+  return storage;
+}
