@@ -1,0 +1,97 @@
+// Starts real servers on free loopback ports, for the tests, the examples and the benchmark.
+import { spawn } from 'node:child_process';
+import { randomInt } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { createServer } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+
+const children = new Set();
+process.on('exit', () => {
+  for (const child of children) child.kill('SIGKILL');
+});
+
+/** Below the ephemeral range, so that no client socket takes it while a server restarts. */
+export async function freePort() {
+  for (;;) {
+    const port = randomInt(20_000, 32_000);
+    const probe = createServer();
+    const free = await new Promise((resolve) =>
+      probe.on('error', () => resolve(false)).listen(port, '127.0.0.1', () => resolve(true)),
+    );
+    if (free) return new Promise((resolve) => probe.close(() => resolve(port)));
+  }
+}
+
+/** Starts `command`, and resolves once it prints `ready`. `args` gets the port and a folder of its own. */
+export async function startServer({ command, args, ready, options = {}, stopSignal = 'SIGKILL' }) {
+  const dir = mkdtempSync(join(tmpdir(), 'tidemark-'));
+  const port = await freePort();
+  const argv = await args(port, dir);
+  let child;
+
+  const server = {
+    port,
+    dir,
+    address: `127.0.0.1:${port}`,
+    async start() {
+      const started = spawn(command, argv, { cwd: dir, stdio: ['ignore', 'pipe', 'pipe'], ...options });
+      child = started;
+      children.add(started);
+      started.on('exit', () => children.delete(started));
+      await new Promise((resolve, reject) => {
+        let log = '';
+        const read = (data) => {
+          log = (log + data).slice(-4000);
+          if (ready.test(log)) resolve();
+        };
+        started.stdout.on('data', read);
+        started.stderr.on('data', read);
+        started.on('error', (error) =>
+          reject(new Error(`Cannot run ${command}. \`npm test\` installs it. ${error.message}`)),
+        );
+        started.on('close', () => reject(new Error(`${command} ended before it was ready:\n${log}`)));
+      });
+    },
+    async kill(signal = 'SIGKILL') {
+      if (!children.has(child)) return;
+      const ended = once(child, 'exit');
+      child.kill(signal);
+      await ended;
+    },
+    freeze: () => child.kill('SIGSTOP'),
+    thaw: () => child.kill('SIGCONT'),
+    async stop() {
+      server.thaw();
+      await server.kill(stopSignal);
+      rmSync(dir, { recursive: true, force: true });
+    },
+  };
+  await server.start();
+  return server;
+}
+
+export function startRedis(...extra) {
+  return startServer({
+    command: 'redis-server',
+    args: (port) => ['--port', port, '--bind', '127.0.0.1', '--save', '', ...extra].map(String),
+    ready: /ready to accept connections/i,
+  });
+}
+
+/** At -vv it logs every command, which would slow it, so readiness comes from the file it writes its port to. */
+export async function startMemcached(...extra) {
+  const user = process.getuid() === 0 ? ['-u', 'root'] : [];
+  const announce =
+    '(while kill -0 $$ && [ ! -s ports ]; do sleep 0.01; done; cat ports; rm ports) & exec memcached "$@"';
+  return startServer({
+    command: 'sh',
+    args: (port) =>
+      ['-c', announce, 'sh', '-p', port, '-l', '127.0.0.1', '-U', 0, '-m', 512, ...user, ...extra].map(
+        String,
+      ),
+    ready: /TCP INET/,
+    options: { env: { ...process.env, MEMCACHED_PORT_FILENAME: 'ports' } },
+  });
+}

@@ -1,0 +1,26 @@
+import { readFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { defineConfig } from 'vitest/config';
+
+// Tests import the package by name, and get the source behind each of its exports.
+const { exports } = JSON.parse(readFileSync(new URL('package.json', import.meta.url), 'utf8'));
+const alias = Object.entries(exports)
+  .filter(([, target]) => target.default)
+  .map(([subpath, target]) => ({
+    find: new RegExp(`^tidemark${subpath.slice(1)}$`),
+    replacement: fileURLToPath(
+      new URL(target.default.replace('./dist/', '').replace(/js$/, 'ts'), import.meta.url),
+    ),
+  }));
+
+export default defineConfig({
+  resolve: { alias },
+  test: {
+    include: ['test/**/*.test.ts', 'integration/**/*.test.ts'],
+    testTimeout: 60_000,
+    hookTimeout: 120_000,
+    maxWorkers: 2,
+    execArgv: ['--expose-gc'],
+    expect: { requireAssertions: true, poll: { timeout: 20_000, interval: 10 } },
+  },
+});
