@@ -32,7 +32,8 @@ export class Walk {
   }
 
   items(array: readonly unknown[]): unknown[] {
-    if (this.fields(array).length !== array.length) {
+    const names = this.fields(array);
+    if (names.length !== array.length || (names.length > 0 && names.at(-1) !== `${array.length - 1}`)) {
       this.refuse('is an array with holes or named properties. Copy it with [...array]');
     }
     const items: unknown[] = [];

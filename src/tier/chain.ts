@@ -54,12 +54,13 @@ export function resolveLinks(source: Storage | Chain): Link[] {
 
   const names = storages.map((storage) => storage.name ?? 'storage');
   return links.map(({ storage, ttl, timeout }, depth) => {
-    const fronts = storage.local && storages.slice(depth).some((deeper) => !deeper.local);
+    const usualCap =
+      storage.local && storages.slice(depth).some((deeper) => !deeper.local) ? LOCAL_CAP : Infinity;
     const name = names[depth];
     return {
       name: names.indexOf(name) === names.lastIndexOf(name) ? name : `${name}-${depth + 1}`,
       storage,
-      cap: parseDuration(ttl ?? (fronts ? LOCAL_CAP : Infinity), "A chain link's ttl"),
+      cap: ttl === undefined ? usualCap : parseDuration(ttl, "A chain link's ttl"),
       timeout: timeout === undefined ? undefined : parseDuration(timeout, "A chain link's timeout"),
     };
   });

@@ -1,0 +1,75 @@
+import { memory } from 'tidemark';
+import { describe, expect, it } from 'vitest';
+import { collect, open, seeded, steppedClock } from './support';
+
+const put = (storage, key, size = 1, ttl = Infinity) =>
+  storage.setMany([{ key, value: new Uint8Array(size), ttl }]);
+const held = (storage) => collect(storage.list(''));
+
+describe.each(['lru', 'sieve', 's3-fifo'])('%s', (eviction) => {
+  it('stays within both bounds, and keeps what was just written', async () => {
+    const random = seeded(7);
+    const storage = memory({ eviction, maxEntries: 20, maxBytes: 20_000 });
+    for (let i = 0; i < 5000; i++) {
+      const key = `k${random.int(60)}`;
+      const step = random.int(4);
+      if (step === 0) await storage.deleteMany([key]);
+      else if (step === 1) await storage.getMany([key]);
+      else await put(storage, key, random.int(i % 1000 < 500 ? 10 : 5000));
+      const { entries, bytes } = storage.usage();
+      expect(entries <= 20 && bytes <= 20_000 && (step < 2 || (await held(storage)).includes(key))).toBe(
+        true,
+      );
+    }
+    await storage.deleteMany(await held(storage));
+    expect(storage.usage()).toMatchObject({ entries: 0, bytes: 0 });
+  });
+
+  it('keeps a hot entry and its namespace key among cold ones', async () => {
+    const cache = open({ storage: memory({ eviction, maxEntries: 20 }) });
+    const hot = cache.namespace('hot');
+    await hot.set('k', 1);
+    for (let i = 0; i < 200; i++) {
+      expect(await hot.get('k')).toBe(1);
+      await cache.set(`cold${i}`, i);
+    }
+    expect(cache.stats()).toMatchObject({ entries: 20, evictions: 182 });
+  });
+});
+
+it.each([
+  ['lru', false],
+  ['sieve', true],
+  ['s3-fifo', true],
+])('under %s, a used key survives a scan: %s', async (eviction, survives) => {
+  const storage = memory({ eviction, maxEntries: 20 });
+  await put(storage, 'used');
+  await storage.getMany(['used']);
+  for (let i = 0; i < 200; i++) await put(storage, `scan${i}`);
+  expect((await held(storage)).includes('used')).toBe(survives);
+});
+
+it('drops a value over maxBytes along with the older copy, and nothing else', async () => {
+  const storage = memory({ maxBytes: 2000 });
+  await Promise.all([put(storage, 'a'), put(storage, 'b')]);
+  await put(storage, 'a', 2001);
+  expect(await held(storage)).toEqual(['b']);
+});
+
+it('clears out expired keys as it is written to', async () => {
+  const clock = steppedClock();
+  const storage = memory({ clock });
+  for (let i = 0; i < 100; i++) await put(storage, `k${i}`, 1, 1000);
+  clock.time += 1000;
+  for (let i = 0; i < 100; i++) await put(storage, 'new');
+  expect(storage.usage().entries).toBe(1);
+});
+
+it('does not grow with invalidations', async () => {
+  const cache = open();
+  for (let i = 0; i < 200; i++) {
+    await cache.invalidate('n');
+    await cache.namespace('n').getOrLoad('k', () => i);
+  }
+  expect(cache.stats().entries).toBe(2);
+});
