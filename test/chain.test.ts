@@ -74,6 +74,26 @@ it('leaves no older value above a newer one when sets cross', async () => {
   expect(await cache.get('k')).toBe('second');
 });
 
+it.each(['recyclable', 'key-based'])(
+  'drops an old value promoted under new versions during a set (%s)',
+  async (versioning) => {
+    const { near, deep, cache, clock } = tiers({ versioning });
+    await cache.namespace('n').set('k', 'old');
+    const slowDeep = server('deep', deep);
+    const arrival = gate();
+    slowDeep.before = () => arrival.opened;
+    const setting = open({ storage: chain(near, slowDeep), clock, versioning })
+      .namespace('n')
+      .set('k', 'new');
+    await settle();
+    await near.deleteMany(['tidemark:n|n']);
+    expect(await cache.namespace('n').get('k')).toBe('old');
+    arrival.open();
+    await setting;
+    expect(await cache.namespace('n').get('k')).toBe('new');
+  },
+);
+
 it("stores in the nearest tier only under writeMode 'nearest', and drops older copies below", async () => {
   const { cache, onlyDeep } = tiers({ writeMode: 'nearest' });
   await onlyDeep.setMany([...'ab'].map((key) => ({ key, value: 'old' })));

@@ -122,14 +122,10 @@ describe('leases', () => {
 
   it('are freed when the load times out, which aborts the loader', async () => {
     const { clock, holder, waiter } = twoProcesses({ loadTimeout: '2s' });
-    let signal;
-    const loading = watch(
-      holder.getOrLoad('k', (context) => {
-        signal = context.signal;
-        return hang();
-      }),
-    );
+    const loader = vi.fn(hang);
+    const loading = watch(holder.getOrLoad('k', loader));
     await clock.advance(1999);
+    const [[{ signal }]] = loader.mock.calls;
     expect(signal.aborted).toBe(false);
     await clock.advance(1);
     expect([loading.error, signal.reason]).toEqual([coded('LOAD_TIMEOUT'), coded('LOAD_TIMEOUT')]);

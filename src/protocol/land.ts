@@ -44,8 +44,10 @@ export async function land(
 
     try {
       const won = await tier.port.swaps.add(swaps);
+      const moved =
+        depth < tiers.length - 1 && mayMove(tier, flights[0]) && (await hasMoved(tier, flights[holders[0]]));
       for (const [at, i] of holders.entries()) {
-        if (won[at]) {
+        if (won[at] && !moved) {
           if (flights[i].depth < tiers.length && typeof cargo[i] === 'object' && swaps[at].value)
             tier.promotions++;
         } else {
@@ -60,6 +62,22 @@ export async function land(
     }
   }
   return { errors, behind };
+}
+
+function mayMove(tier: Tier, { request }: Flight): boolean {
+  return (
+    tier.runtime.settings.keyBased &&
+    request.scope.namespaces.length > 0 &&
+    purposeOf(request) === 'overwrite'
+  );
+}
+
+/**
+ * Under key-based versioning, new versions move an entry to another storage key. A reader can promote the
+ * old value there without meeting an overwrite's lease.
+ */
+async function hasMoved(tier: Tier, { request, slot, claims }: Flight): Promise<boolean> {
+  return tier.locate(slot, await tier.port.reads.add(request.scope.versionKeys)) !== claims[tier.depth]?.key;
 }
 
 function swapFor(tier: Tier, flight: Flight, held: Claim, cargo: Cargo, now: number): StorageSwap {

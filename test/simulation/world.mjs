@@ -1,0 +1,156 @@
+// Virtual time, with servers and a bus that misbehave as real ones may.
+
+/** The longest that the bus takes to deliver a message, or to admit that it cannot. */
+export const BUS_LAG = 300;
+
+export class World {
+  time = 0;
+  /** False once the faults have stopped. */
+  stormy = true;
+  #events = [];
+  #order = 0;
+  #subscribers = new Set();
+
+  constructor(random, faultRate) {
+    this.random = random;
+    this.faultRate = faultRate;
+  }
+
+  /** Virtual milliseconds, strictly increasing. */
+  moment() {
+    return this.time + ++this.#order * 1e-6;
+  }
+
+  after(ms, run) {
+    const event = { at: this.time + ms, run };
+    let index = this.#events.length;
+    while (index > 0 && this.#events[index - 1].at <= event.at) index--;
+    this.#events.splice(index, 0, event);
+    return () => {
+      event.run = undefined;
+    };
+  }
+
+  sleep(ms) {
+    return new Promise((resolve) => this.after(ms, resolve));
+  }
+
+  /** Runs events in order until `done`, or for `limit` virtual milliseconds. Says whether it got there. */
+  async run(done, limit) {
+    const end = this.time + limit;
+    for (;;) {
+      await new Promise(setImmediate);
+      if (done()) return true;
+      while (this.#events.length > 0 && !this.#events.at(-1).run) this.#events.pop();
+      if (!(this.#events.at(-1)?.at <= end)) return false;
+      const event = this.#events.pop();
+      this.time = event.at;
+      event.run();
+    }
+  }
+
+  delay() {
+    return this.random() * (this.stormy && this.random() < 0.15 ? 60 : 4);
+  }
+
+  fault(share = 1) {
+    return this.stormy && this.random() < this.faultRate * share;
+  }
+
+  /** A process's clock. Its timers stop when it crashes. */
+  clock(process, skew) {
+    return {
+      now: () => 1_800_000_000_000 + Math.floor(this.time) + skew,
+      after: (ms, callback) => this.after(ms, () => process.crashed || callback()),
+    };
+  }
+
+  /**
+   * A server's keys. `scattered` makes it act on a batch's keys at different times, as a cluster does.
+   * `pressure` is the chance that it evicts a key on each request.
+   */
+  server(scattered, pressure) {
+    return { scattered, pressure, values: new Map() };
+  }
+
+  /** One process's connection to a server. */
+  connect(process, { values, scattered, pressure }, swaps) {
+    const get = (key) => (values.get(key)?.until > this.time ? values.get(key).value : undefined);
+    const put = ({ key, value, ttl }) =>
+      value ? values.set(key, { value: Buffer.from(value), until: this.time + ttl }) : values.delete(key);
+    const swap = (item) => {
+      const stored = get(item.key);
+      const met = item.expected ? stored?.subarray(0, item.expected.length).equals(item.expected) : !stored;
+      if (met) put(item);
+      return Boolean(met);
+    };
+
+    const send = (items, apply) =>
+      new Promise((resolve, reject) => {
+        if (process.crashed) return;
+        const answer = (finish) => this.after(this.delay(), () => process.crashed || finish());
+        const cut = () => reject(new Error('connection lost'));
+        if (this.fault()) return answer(cut);
+        const late = this.fault() ? 500 + this.random() * 1500 : 0;
+        const answerLost = this.fault();
+        // Without compare-and-set nothing can fence a write that lands after its own failure.
+        if (late && swaps && this.random() < 0.5) answer(cut);
+
+        const results = [];
+        const parts = scattered && items.length > 1 ? items.map((_, i) => [i]) : [[...items.keys()]];
+        let left = parts.length;
+        for (const part of parts) {
+          this.after(late + this.delay(), () => {
+            if (this.stormy && this.random() < pressure) values.delete(this.random.pick([...values.keys()]));
+            for (const i of part) results[i] = apply(items[i]);
+            if (--left === 0) answer(answerLost ? cut : () => resolve(results));
+          });
+        }
+      });
+
+    const storage = {
+      getMany: (keys) => send(keys, get),
+      setMany: (items) => send(items, put),
+      deleteMany: (keys) => send(keys, (key) => values.delete(key)),
+    };
+    if (!swaps) return storage;
+    return {
+      ...storage,
+      swapMany: (items) => send(items, swap),
+      async *list(prefix) {
+        yield* await send([prefix], () => [...values.keys()].filter((key) => key.startsWith(prefix)));
+      },
+    };
+  }
+
+  /** One process's end of the bus. A subscription that loses a message learns of it, and comes back later. */
+  bus(process) {
+    const deliver = (subscriber, text) => {
+      if (subscriber.process.crashed || subscriber.cut) return;
+      if (!this.fault(2)) return subscriber.listener.message(text);
+      subscriber.cut = true;
+      subscriber.listener.down(new Error('subscription lost'));
+      this.after(this.random() * 500, () => {
+        subscriber.cut = false;
+        subscriber.listener.up();
+      });
+    };
+    return {
+      publish: async (text) => {
+        await this.sleep(this.delay());
+        if (this.fault()) throw new Error('publish failed');
+        for (const subscriber of this.#subscribers) {
+          for (let copies = this.fault(5) ? 2 : 1; copies > 0; copies--) {
+            this.after(this.random() * (BUS_LAG - 1), () => deliver(subscriber, text));
+          }
+        }
+      },
+      subscribe: (listener) => {
+        const subscriber = { process, listener, cut: false };
+        this.#subscribers.add(subscriber);
+        listener.up();
+        return () => this.#subscribers.delete(subscriber);
+      },
+    };
+  }
+}
