@@ -16,7 +16,15 @@ const alias = Object.entries(exports)
 export default defineConfig({
   resolve: { alias },
   test: {
-    include: ['test/**/*.test.ts', 'integration/**/*.test.ts'],
+    projects: [
+      { extends: true, test: { name: 'test', include: ['test/**/*.test.ts'] } },
+      { extends: true, test: { name: 'integration', include: ['integration/**/*.test.ts'] } },
+      {
+        extends: true,
+        resolve: { alias: [{ find: /^ioredis$/, replacement: 'ioredis5' }] },
+        test: { name: 'ioredis5', include: ['integration/redis*.test.ts'], env: { IOREDIS: 'ioredis5' } },
+      },
+    ],
     testTimeout: 60_000,
     hookTimeout: 120_000,
     maxWorkers: 2,

@@ -1,8 +1,8 @@
 // Starts real servers on free loopback ports, for the tests, the examples and the benchmark.
-import { spawn } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
 import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -80,18 +80,31 @@ export function startRedis(...extra) {
   });
 }
 
-/** At -vv it logs every command, which would slow it, so readiness comes from the file it writes its port to. */
-export async function startMemcached(...extra) {
-  const user = process.getuid() === 0 ? ['-u', 'root'] : [];
+/** Flags for memcached, after an optional `{ user, password }` that switches SASL on. */
+export function startMemcached(...flags) {
+  const login = typeof flags[0] === 'object' ? flags.shift() : undefined;
+  const asRoot = process.getuid() === 0 ? ['-u', 'root'] : [];
+  // It announces itself only in a log of every command, or by writing its port to a file.
   const announce =
     '(while kill -0 $$ && [ ! -s ports ]; do sleep 0.01; done; cat ports; rm ports) & exec memcached "$@"';
   return startServer({
     command: 'sh',
-    args: (port) =>
-      ['-c', announce, 'sh', '-p', port, '-l', '127.0.0.1', '-U', 0, '-m', 512, ...user, ...extra].map(
-        String,
-      ),
+    args(port, dir) {
+      if (login) addSaslUser(dir, login);
+      const own = ['-p', port, '-l', '127.0.0.1', '-U', 0, '-m', 512, ...asRoot, ...(login ? ['-S'] : [])];
+      return ['-c', announce, 'sh', ...own, ...flags].map(String);
+    },
     ready: /TCP INET/,
-    options: { env: { ...process.env, MEMCACHED_PORT_FILENAME: 'ports' } },
+    options: { env: { ...process.env, MEMCACHED_PORT_FILENAME: 'ports', SASL_CONF_PATH: '.' } },
+  });
+}
+
+function addSaslUser(dir, { user, password }) {
+  const database = join(dir, 'sasldb');
+  writeFileSync(join(dir, 'memcached.conf'), `mech_list: plain\nsasldb_path: ${database}\n`);
+  const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin` };
+  execFileSync('saslpasswd2', ['-p', '-c', '-a', 'memcached', '-f', database, user], {
+    input: password,
+    env,
   });
 }

@@ -5,10 +5,12 @@ import { existsSync, statSync } from 'node:fs';
 const SERVERS = [
   { command: 'redis-server', apt: 'redis-server', brew: 'redis' },
   { command: 'memcached', apt: 'memcached', brew: 'memcached' },
+  { command: 'saslpasswd2', apt: 'sasl2-bin libsasl2-modules', brew: 'cyrus-sasl' },
   { command: 'openssl', apt: 'openssl', brew: 'openssl' },
 ];
 
-const has = (command) => spawnSync('sh', ['-c', 'command -v "$1"', 'sh', command]).status === 0;
+const has = (command) =>
+  spawnSync('sh', ['-c', 'PATH=$PATH:/usr/sbin command -v "$1"', 'sh', command]).status === 0;
 
 function run(command, ...args) {
   if (spawnSync(command, args, { stdio: 'inherit' }).status === 0) return;
@@ -20,7 +22,7 @@ function installServers() {
   const missing = SERVERS.filter((server) => !has(server.command));
   if (missing.length === 0) return;
   const manager = process.platform === 'darwin' ? 'brew' : 'apt';
-  const names = missing.map((server) => server[manager]);
+  const names = missing.flatMap((server) => server[manager].split(' '));
   if (!has(manager === 'apt' ? 'apt-get' : 'brew')) {
     console.error(`The tests need ${names.join(', ')}. Install them and run this command again.`);
     process.exit(1);

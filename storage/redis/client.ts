@@ -47,8 +47,6 @@ const CONNECTION_OPTIONS: readonly string[] = [
 ];
 export const CONNECT_TIMEOUT = 5000;
 
-const retryDelay = (attempt: number): number => Math.min(25 * 2 ** attempt, 1000);
-
 const SAFE: IoOptions = {
   lazyConnect: true,
   enableOfflineQueue: false,
@@ -59,22 +57,22 @@ const SAFE: IoOptions = {
   reconnectOnError: null,
   disconnectTimeout: 0,
   connectTimeout: CONNECT_TIMEOUT,
-  retryStrategy: retryDelay,
+  retryStrategy: (attempt: number): number => Math.min(25 * 2 ** attempt, 1000),
 };
 
 function safeCluster(redisOptions: IoOptions | undefined): ClusterOptions {
-  // Nodes connect on demand, and keep their first commands in the offline queue meanwhile. One that
-  // fails is dropped with its queue, so nothing is sent twice.
+  // Nodes connect on demand, and without the offline queue their first commands would be refused. The queue
+  // holds only what was never sent, and is dropped with a node or cluster that fails, since neither reconnects.
   const { lazyConnect, enableOfflineQueue, retryStrategy, ...forNodes } = SAFE;
   return {
     lazyConnect,
-    enableOfflineQueue,
+    enableOfflineQueue: true,
     enableAutoPipelining: false,
     scaleReads: 'master',
     retryDelayOnFailover: 0,
     retryDelayOnClusterDown: 0,
     retryDelayOnTryAgain: 10,
-    clusterRetryStrategy: retryDelay,
+    clusterRetryStrategy: () => null,
     redisOptions: { ...redisOptions, ...forNodes },
   };
 }

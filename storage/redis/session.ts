@@ -73,10 +73,14 @@ export class Session {
     if (this.#connecting) return this.#connecting;
     if (this.#client?.status === 'end') this.#drop();
     if (!this.#client) {
-      this.#client = this.#source.create();
+      const created = this.#source.create();
+      this.#client = created;
       this.#lastError = undefined;
-      this.#client.on('error', (error: Error & { lastNodeError?: Error }) => {
+      created.on('error', (error: Error & { lastNodeError?: Error; command?: { name: string } }) => {
+        if (created !== this.#client) return;
         this.#lastError = error.lastNodeError ?? error;
+        // ioredis would carry on in database 0.
+        if (error.command?.name === 'select') this.#drop();
       });
     }
     const client = this.#client;

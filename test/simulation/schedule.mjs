@@ -129,7 +129,9 @@ async function run({ createCache, chain, memory, withBypass }, random) {
   });
   if (!(await world.run(() => finished, 120_000))) problems.push({ problem: 'a call hung after the faults' });
 
-  problems.push(...checkHistory(history, { lag: layout.lag, fencesKeys: !basic || processes.length === 1 }));
+  problems.push(
+    ...checkHistory([history], { lag: layout.lag, fencesKeys: !basic || processes.length === 1 }),
+  );
   return { problems, layout: layout.name, options, calls, reads: history.reads.length };
 }
 

@@ -32,7 +32,10 @@ function drops(invalidation, write) {
  * Returns the violations. The manual's two exceptions are options: `lag` is how late other processes may
  * learn, and `fencesKeys: false` leaves deletes of single keys unchecked.
  */
-export function checkHistory({ writes, invalidations, reads }, { lag = 0, fencesKeys = true } = {}) {
+export function checkHistory(histories, { lag = 0, fencesKeys = true } = {}) {
+  const [writes, invalidations, reads] = ['writes', 'invalidations', 'reads'].map((part) =>
+    histories.flatMap((history) => history[part]),
+  );
   const byId = new Map(writes.map((write) => [write.id, write]));
   const writesOf = groupBy(writes, (write) => [write.entry]);
   const ofEntry = groupBy(invalidations, (invalidation) => (fencesKeys ? invalidation.entries : []));

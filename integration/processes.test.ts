@@ -1,0 +1,91 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import { expect, it } from 'vitest';
+import { startMemcached, startRedis } from '../scripts/servers.mjs';
+import { checkHistory } from '../test/support/history.mjs';
+import { command, during, startApp } from './support';
+import { startProxy } from './support/proxy';
+
+const STARTERS = { memcached: startMemcached, redis: startRedis };
+const four = (config) => Promise.all([1, 2, 3, 4].map(() => startApp(config)));
+
+it.each([[['redis']], [['memcached']], [['memcached', 'redis']]])(
+  'loads a cold key once for four processes with 50 callers each, on %s',
+  async (kinds) => {
+    const tiers = await Promise.all(
+      kinds.map(async (kind) => [kind, (await during(STARTERS[kind]())).address]),
+    );
+    const apps = await four({ tiers, timeout: '10s' });
+    for (let round = 0; round < 10; round++) {
+      const results = await Promise.all(apps.map((app) => app.ask('stampede', `cold${round}`)));
+      expect(results.reduce((sum, { loads }) => sum + loads, 0)).toBe(1);
+      expect(new Set(results.flatMap(({ values }) => values)).size).toBe(1);
+    }
+  },
+);
+
+async function flushMemcached({ port }) {
+  const socket = connect(port, '127.0.0.1');
+  socket.write('flush_all\r\n');
+  await once(socket, 'data');
+  socket.destroy();
+}
+
+it('keeps the promise in four processes while memcached and Redis fail in every way', {
+  timeout: 240_000,
+}, async () => {
+  const servers = await Promise.all([during(startMemcached()), during(startRedis())]);
+  const proxies = await Promise.all(servers.map((server) => during(startProxy(server.port))));
+  const tiers = ['memcached', 'redis'].map((kind, i) => [kind, proxies[i].address]);
+  const apps = await four({ tiers, timeout: '300ms', negativeTtl: '1h', staleIfError: '1h' });
+  const working = Promise.all(apps.map((app, i) => app.ask('work', i + 1, false)));
+  const stats = () => Promise.all(apps.map((app) => app.ask('call', [], 'stats')));
+
+  /** Waits until every process has counted `count` more of something. */
+  async function progress(counter, count) {
+    const before = await stats();
+    await expect
+      .poll(async () => (await stats()).every((now, i) => counter(now) >= counter(before[i]) + count), {
+        interval: 50,
+      })
+      .toBe(true);
+  }
+  const calls = ({ hits, misses }) => hits + misses;
+
+  for (const [i, server] of servers.entries()) {
+    const proxy = proxies[i];
+    const cutOff = (mode) => async () => {
+      for (let cuts = 0; cuts < 8; cuts++) {
+        proxy.mode = mode;
+        await expect.poll(() => proxy.mode).toBe('pass');
+      }
+    };
+    for (const [harm, mend] of [
+      [() => server.kill(), () => server.start()],
+      [() => server.freeze(), () => server.thaw()],
+      [() => (i === 0 ? flushMemcached(server) : command(server, 'flushall'))],
+      [cutOff('reset')],
+      [cutOff('fin')],
+      [() => Object.assign(proxy, { mode: 'silent' }), () => Object.assign(proxy, { mode: 'pass' })],
+    ]) {
+      await harm();
+      await progress(calls, 40);
+      await mend?.();
+      await expect
+        .poll(async () => (await stats()).every((now) => now.tiers[i].available), { interval: 50 })
+        .toBe(true);
+      await progress((now) => now.hits, 30);
+    }
+  }
+
+  for (const app of apps) await app.ask('stop');
+  const histories = await working;
+  expect(checkHistory(histories)).toEqual([]);
+  expect(histories.flatMap((history) => history.invalidations).length).toBeGreaterThan(500);
+  for (const app of apps) {
+    const errors = await app.ask('errors');
+    expect([errors.includes('TIER_TIMEOUT'), errors.includes('UNREADABLE_ENTRY'), await app.close()]).toEqual(
+      [true, false, 0],
+    );
+  }
+});
