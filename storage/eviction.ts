@@ -1,3 +1,4 @@
+import { hashOf } from '../src/contract/bytes';
 import { oneOf } from '../src/input/options';
 
 /** Which key a full storage drops. */
@@ -93,7 +94,8 @@ function s3Fifo(): Policy {
   let olderGhosts = new Set<number>();
   return {
     add(item: Item): void {
-      const returning = ghosts.size > 0 && (ghosts.has(hash(item.key)) || olderGhosts.has(hash(item.key)));
+      const hash = hashOf(item.key);
+      const returning = ghosts.has(hash) || olderGhosts.has(hash);
       (returning ? main : small).push(item);
     },
     touch(item: Item): void {
@@ -111,19 +113,12 @@ function s3Fifo(): Policy {
         }
         if (onTrial) {
           if (ghosts.size * 2 > small.size + main.size) [olderGhosts, ghosts] = [ghosts, new Set()];
-          ghosts.add(hash(item.key));
+          ghosts.add(hashOf(item.key));
         }
         return item;
       }
     },
   };
-}
-
-/** FNV-1a, cut to a small integer. */
-function hash(key: string): number {
-  let sum = 0x811c9dc5;
-  for (let i = 0; i < key.length; i++) sum = Math.imul(sum ^ key.charCodeAt(i), 0x01000193);
-  return sum >> 1;
 }
 
 const POLICIES: Record<Eviction, () => Policy> = { lru, sieve, 's3-fifo': s3Fifo };

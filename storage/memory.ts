@@ -21,13 +21,19 @@ export interface MemoryOptions {
 
 /** About what V8 spends on a key besides its text and value. */
 const OVERHEAD = 400;
+const MEMO_OVERHEAD = 600;
 const PAGE = 1000;
 
 class MemoryCell extends Item implements Cell {
   value: Buffer | undefined = undefined;
-  memo: unknown = undefined;
+  forget: (() => void) | undefined = undefined;
   expiresAt = 0;
   size = 0;
+}
+
+function setForget(cell: MemoryCell, forget: (() => void) | undefined): void {
+  cell.forget?.();
+  cell.forget = forget;
 }
 
 /** A storage in this process's memory, bounded by keys and by bytes. It runs no timer. */
@@ -56,7 +62,13 @@ export function memory(options: MemoryOptions = {}): Storage {
     cells.delete(cell.key);
     policy.remove(cell);
     bytes -= cell.size;
-    cell.value = cell.memo = undefined;
+    cell.value = undefined;
+    setForget(cell, undefined);
+  }
+
+  function evict(): void {
+    remove(policy.victim() as MemoryCell);
+    evictions++;
   }
 
   function put(key: string, value: Uint8Array, ttl: number, now: number): void {
@@ -70,8 +82,7 @@ export function memory(options: MemoryOptions = {}): Storage {
     // Room is made first, so that a policy never picks the very key that is being written.
     let cell = cells.get(key);
     while (bytes + size - (cell?.size ?? 0) > maxBytes || (!cell && cells.size >= maxEntries)) {
-      remove(policy.victim() as MemoryCell);
-      evictions++;
+      evict();
       cell = cells.get(key);
     }
     if (!cell) {
@@ -82,7 +93,7 @@ export function memory(options: MemoryOptions = {}): Storage {
     bytes += size - cell.size;
     cell.size = size;
     cell.value = ownCopy(value);
-    cell.memo = undefined;
+    setForget(cell, undefined);
     cell.expiresAt = now + ttl;
   }
 
@@ -138,7 +149,21 @@ export function memory(options: MemoryOptions = {}): Storage {
     getMany: storage.getMany,
     shareValues,
     find: (key) => cells.get(key),
-    touch: (cell) => policy.touch(cell as MemoryCell),
+    remember(found: Cell, forget: () => void, memoBytes: number): void {
+      const cell = found as MemoryCell;
+      const size = (cell.value as Buffer).length + cell.key.length + OVERHEAD + MEMO_OVERHEAD + memoBytes;
+      setForget(cell, forget);
+      if (size > maxBytes) {
+        setForget(cell, undefined);
+        return;
+      }
+      bytes += size - cell.size;
+      cell.size = size;
+      while (bytes > maxBytes) evict();
+    },
+    touch(cell: Cell): void {
+      if (cell.value) policy.touch(cell as MemoryCell);
+    },
   });
   return storage;
 }

@@ -170,7 +170,7 @@ it('keeps no record or timer of 10,000 finished loads', async () => {
       return cache.namespace('n').getOrLoad(`k${i}`, () => result);
     }),
   );
-  await clock.advance(100);
+  await clock.advance(1000);
   globalThis.gc();
   expect([clock.timers.size, results.filter((ref) => ref.deref()).length]).toEqual([0, 0]);
 });

@@ -8,10 +8,13 @@ interface Waiters {
 /** One listener for each signal, since Node warns of a leak when many calls share one. */
 const waiting = new WeakMap<AbortSignal, Waiters>();
 
-/** Settles as the work does, or with the signal's reason. The work itself is not stopped. */
-export function abortable<T>(signal: AbortSignal, start: () => Promise<T>): Promise<T> {
+export function checkSignal(signal: AbortSignal): void {
   if (typeof signal?.addEventListener !== 'function') throw invalidOption('signal', 'an AbortSignal');
   signal.throwIfAborted();
+}
+
+/** Settles as the work does, or with the signal's reason. The work itself is not stopped. */
+export function abortable<T>(signal: AbortSignal, start: () => Promise<T>): Promise<T> {
   const { rejects, listener } = waiting.get(signal) ?? listen(signal);
   return new Promise((resolve, reject) => {
     const leave = (): void => {

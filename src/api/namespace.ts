@@ -13,19 +13,21 @@ import {
 } from '../input/names';
 import { checkArray, checkFunction, checkOptions, optionalText } from '../input/options';
 import { ByHand } from '../protocol/by-hand';
-import { asBatchLoader, type BatchLoader, type Loader } from '../protocol/context';
+import type { AnyLoader, BatchLoader, Loader } from '../protocol/context';
 import type { Core } from '../protocol/core';
 import type { Request } from '../protocol/flight';
-import { callLoader } from '../protocol/load';
+import type { Front, Memo } from '../protocol/front';
+import { loadUncached } from '../protocol/loader-call';
 import { enclosingLoad } from '../protocol/nesting';
+import { peek } from '../protocol/peek';
 import { isLive } from '../protocol/policy';
-import { peek, read } from '../protocol/read';
+import { all, read } from '../protocol/read';
 import { type Inspection, inspect, listKeys, requireListing } from '../protocol/survey';
 import { increment, renew, setIfAbsent } from '../protocol/update';
 import { reload } from '../protocol/write';
 import { type BypassMode, currentBypass } from '../runtime/bypass';
 import type { Target } from '../tier/ledger';
-import { abortable } from './abort';
+import { abortable, checkSignal } from './abort';
 import { LOAD_OPTIONS, type LoadOptions, resolvePolicy, SET_OPTIONS, type SetOptions } from './options';
 import type { Namespace, SetItem } from './types';
 
@@ -46,28 +48,61 @@ export class Handle implements Namespace {
     return new Handle(this.#core, new Scope(prefix, all));
   }
 
-  async get<T>(key: string): Promise<T | undefined> {
-    checkKey(key);
-    return (await this.#get([key]))[0] as T | undefined;
+  // The four reads are not async functions, which would cost a hit further promises.
+
+  get<T>(key: string): Promise<T | undefined> {
+    try {
+      checkKey(key);
+      const front = this.#front();
+      const memo = front?.find(this.#scope, key, NO_TAGS);
+      return (memo ? Promise.resolve(front?.take(memo)) : this.#get([key], first)) as Promise<T | undefined>;
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
-  async getMany<T>(keys: readonly string[]): Promise<(T | undefined)[]> {
-    return (await this.#get(keyList(keys))) as (T | undefined)[];
+  getMany<T>(keys: readonly string[]): Promise<(T | undefined)[]> {
+    try {
+      const list = keyList(keys);
+      return (this.#allInMemory(list, NO_TAGS) ?? this.#get(list, all)) as Promise<(T | undefined)[]>;
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
-  async getOrLoad<T>(key: string, loader: Loader<T>, options?: LoadOptions): Promise<T> {
-    checkKey(key);
-    checkFunction(loader, 'The loader');
-    return (await this.#load([key], asBatchLoader(loader), options))[0] as T;
+  getOrLoad<T>(key: string, loader: Loader<T>, options?: LoadOptions): Promise<T> {
+    try {
+      checkKey(key);
+      checkFunction(loader, 'The loader');
+      const request = options === undefined ? undefined : this.#request('load', options, { one: loader });
+      const front = this.#front();
+      const memo = front?.find(this.#scope, key, request?.tags ?? NO_TAGS);
+      if (memo) return Promise.resolve(front?.take(memo) as T);
+      return this.#load(
+        request ?? this.#request('load', undefined, { one: loader }),
+        [key],
+        first,
+        options?.signal,
+      ) as Promise<T>;
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
-  async getOrLoadMany<T>(
+  getOrLoadMany<T>(
     keys: readonly string[],
     loader: BatchLoader<T>,
     options?: LoadOptions,
   ): Promise<(T | undefined)[]> {
-    checkFunction(loader, 'The loader');
-    return (await this.#load(keyList(keys), loader, options)) as (T | undefined)[];
+    try {
+      checkFunction(loader, 'The loader');
+      const list = keyList(keys);
+      const request = this.#request('load', options, { many: loader });
+      const values = this.#allInMemory(list, request.tags) ?? this.#load(request, list, all, options?.signal);
+      return values as Promise<(T | undefined)[]>;
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   set<T>(key: string, value: T, options?: SetOptions): Promise<void> {
@@ -153,7 +188,7 @@ export class Handle implements Namespace {
 
   async clear(): Promise<void> {
     requireListing(this.#core, 'clear()');
-    await drop(this.#core, [{ key: this.#scope.slot(''), range: true }], 1);
+    await drop(this.#core, [{ key: this.#scope.start, range: true }], 1);
   }
 
   async inspect(key: string): Promise<Inspection[]> {
@@ -174,24 +209,39 @@ export class Handle implements Namespace {
     return keys.map((key) => this.#core.invalidator.targetOf(this.#scope, this.#scope.slot(key)));
   }
 
-  #get(keys: readonly string[]): Promise<unknown[]> | unknown[] {
-    const mode = this.#mode();
-    if (mode === 'all' || keys.length === 0) return keys.map(() => undefined);
-    return mode === 'read' ? this.#hand().missAll(keys) : this.#hand().get(keys);
+  #front(): Front | undefined {
+    return this.#mode() ? undefined : this.#core.front;
   }
 
-  #load(keys: string[], loader: BatchLoader<unknown>, options: LoadOptions | undefined): Promise<unknown[]> {
-    const core = this.#core;
+  #allInMemory(keys: readonly string[], tags: readonly string[]): Promise<unknown[]> | undefined {
+    const front = this.#front();
+    const memos: Memo[] = [];
+    for (const key of keys) {
+      const memo = front?.find(this.#scope, key, tags);
+      if (!memo) return undefined;
+      memos.push(memo);
+    }
+    return Promise.resolve(memos.map((memo) => front?.take(memo)));
+  }
+
+  #get<T>(keys: readonly string[], finish: (values: unknown[]) => T): Promise<T> {
     const mode = this.#mode();
-    const request = this.#request(mode ? 'bypass' : 'load', options, loader);
-    const start = (): Promise<unknown[]> => {
-      if (keys.length === 0) return Promise.resolve([]);
-      if (!mode) return read(core, request, keys);
-      if (mode === 'read') return reload(core, request, keys);
-      const asked = new Map(keys.map((key) => [key, undefined]));
-      return callLoader(core, request, asked).then(({ values }) => keys.map((key) => values.get(key)));
-    };
-    return options?.signal === undefined ? start() : abortable(options.signal, start);
+    if (mode === 'all') return Promise.resolve(finish(keys.map(() => undefined)));
+    return mode === 'read' ? this.#hand().missAll(keys).then(finish) : this.#hand().get(keys, finish);
+  }
+
+  #load<T>(
+    request: Request,
+    keys: string[],
+    finish: (values: unknown[]) => T,
+    signal?: AbortSignal,
+  ): Promise<T> {
+    if (signal) return abortable(signal, () => this.#load(request, keys, finish));
+    const mode = this.#mode();
+    if (!mode) return read(this.#core, request, keys, finish);
+    return (mode === 'read' ? reload : loadUncached)(this.#core, { ...request, kind: 'bypass' }, keys).then(
+      finish,
+    );
   }
 
   /** `skipped` is the answer when a bypass keeps the call from storage. */
@@ -206,13 +256,14 @@ export class Handle implements Namespace {
     return this.#mode() === 'all' ? skipped : this.#core.pending.track(run(request));
   }
 
-  #request(kind: Request['kind'], options: LoadOptions | undefined, loader?: BatchLoader<unknown>): Request {
+  #request(kind: Request['kind'], options: LoadOptions | undefined, loader?: AnyLoader): Request {
     const scope = this.#scope;
     let { policy } = this.#core;
     let tags = NO_TAGS;
     if (options !== undefined) {
       checkOptions(options, loader ? LOAD_OPTIONS : SET_OPTIONS, loader ? 'a read-through call' : 'a write');
       policy = resolvePolicy(policy, options);
+      if (options.signal !== undefined) checkSignal(options.signal);
       if (options.tags !== undefined) {
         checkArray(options.tags, 'tags');
         for (const tag of options.tags) checkNamespace(tag);
@@ -229,6 +280,10 @@ export class Handle implements Namespace {
       nested: loader !== undefined && enclosingLoad() !== undefined,
     };
   }
+}
+
+function first(values: unknown[]): unknown {
+  return values[0];
 }
 
 /** Every call asks this first. */

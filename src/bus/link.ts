@@ -3,10 +3,11 @@ import { messageOf, TidemarkError } from '../errors';
 import { keyRanges } from '../format/keys';
 import { backoff } from '../runtime/clock';
 import type { Runtime } from '../runtime/runtime';
+import { Batcher } from '../tier/batcher';
 import { Guard } from '../tier/guard';
 import type { Target } from '../tier/ledger';
 import type { Tier } from '../tier/tier';
-import { readMessage, writeMessages } from './message';
+import { readMessage, writeMessages, writePart } from './message';
 
 /** A cache's end of the bus. Its local tiers are trusted only while no message can have been missed. */
 export class BusLink {
@@ -16,6 +17,7 @@ export class BusLink {
   /** Deepest first. */
   readonly #locals: readonly Tier[];
   readonly #unsubscribe: (() => void) | undefined;
+  readonly #outbox = new Batcher<string, void>((parts) => this.#send(parts));
   #subscribed = false;
   /** Counts the losses of trust, so that an emptying that began before the latest cannot restore it. */
   #epoch = 0;
@@ -52,16 +54,20 @@ export class BusLink {
   }
 
   async publish(targets: readonly Target[]): Promise<void> {
-    const { settings, writer } = this.#runtime;
-    for (const text of writeMessages(settings.prefix, writer, targets)) {
-      await this.guard.call('write', () => this.#bus.publish(text));
-    }
+    await this.#outbox.add(targets.map(writePart));
   }
 
   async close(): Promise<void> {
     this.guard.close();
     this.#unsubscribe?.();
     await this.#bus.close?.();
+  }
+
+  async #send(parts: readonly string[]): Promise<undefined> {
+    const { settings, writer } = this.#runtime;
+    for (const text of writeMessages(settings.prefix, writer, parts)) {
+      await this.guard.call('write', () => this.#bus.publish(text));
+    }
   }
 
   async #receive(text: string): Promise<void> {

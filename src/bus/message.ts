@@ -4,21 +4,18 @@ import type { Target } from '../tier/ledger';
 const FORMAT = 1;
 const MAX_CHARS = 64 * 1024;
 
-/** Messages for `targets`, each of a size that any bus takes. They hold storage keys and never values. */
-export function writeMessages(prefix: string, from: number, targets: readonly Target[]): string[] {
+/** One target as a message holds it: a storage key, and never a value. */
+export function writePart(target: Target): string {
+  return JSON.stringify(target);
+}
+
+/** Messages for `parts`, each of a size that any bus takes. */
+export function writeMessages(prefix: string, from: number, parts: readonly string[]): string[] {
+  const head = `{"tidemark":${FORMAT},"prefix":${JSON.stringify(prefix)},"from":${from},"drop":`;
   const messages: string[] = [];
-  let parts: string[] = [];
-  let chars = 0;
-  for (const [i, target] of targets.entries()) {
-    const part = JSON.stringify(target);
-    parts.push(part);
-    chars += part.length;
-    if (chars < MAX_CHARS && i < targets.length - 1) continue;
-    messages.push(
-      `{"tidemark":${FORMAT},"prefix":${JSON.stringify(prefix)},"from":${from},"drop":[${parts}]}`,
-    );
-    parts = [];
-    chars = 0;
+  for (let start = 0, end = 0; start < parts.length; start = end) {
+    for (let chars = 0; end < parts.length && chars < MAX_CHARS; end++) chars += parts[end].length;
+    messages.push(`${head}[${parts.slice(start, end)}]}`);
   }
   return messages;
 }

@@ -19,6 +19,10 @@ export function inflatedSize(data: Uint8Array): number {
   return asBuffer(data).readUInt32LE(data.length - 4);
 }
 
+export function inflatesInline(data: Uint8Array): boolean {
+  return data.length >= 4 && inflatedSize(data) <= INLINE_BYTES;
+}
+
 /** zlib rather than fflate, which neither checks the CRC nor caps its output. */
 export function inflate(data: Uint8Array): Uint8Array | Promise<Uint8Array> {
   const size = inflatedSize(data);

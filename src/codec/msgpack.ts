@@ -4,6 +4,7 @@ import { Decoder, Encoder, ExtData, type ExtensionCodecType } from '@msgpack/msg
 import { asBuffer, ownCopy } from '../contract/bytes';
 import { Classes } from './classes';
 import { builtIn, type Codec, type CodecOptions } from './codec';
+import { columnsOf, type Row, readTable, writeTable } from './table';
 import { builtInName, defineField, Walk } from './walk';
 
 const UNDEFINED = 0;
@@ -18,7 +19,11 @@ const SET = 8;
 const FIELDS = 9;
 const BARE_FIELDS = 10;
 const INSTANCE = 11;
+const TABLE = 12;
+const ROW = 13;
 
+const EXT32 = 0xc9;
+const FRAME = 6;
 const NOTHING = new Uint8Array(0);
 /** Up to this size, one encoder and one decoder are reused. They keep the last buffer they saw. */
 const SMALL = 16 * 1024;
@@ -27,7 +32,8 @@ const SMALL = 16 * 1024;
 export function msgpack(options: CodecOptions = {}): Codec {
   const classes = new Classes(options, 'msgpack()');
   const extensionCodec: ExtensionCodecType<undefined> = {
-    tryToEncode: (value) => (value instanceof ExtData ? value : null),
+    tryToEncode: (value) =>
+      value instanceof Date ? packDate(value) : value instanceof ExtData ? value : null,
     decode: (data, type) => revive(type, data),
   };
   // The walk limits the depth, and names the place.
@@ -81,13 +87,13 @@ export function msgpack(options: CodecOptions = {}): Codec {
         for (const name of names) copy[name] = walk.child(value, name, (value as typeof copy)[name]);
         return copy;
       }
-      case 'Array':
-        return walk.items(value as unknown[]);
-      case 'Date': {
-        const time = Buffer.allocUnsafe(8);
-        time.writeDoubleBE((value as Date).getTime());
-        return new ExtData(DATE, time);
+      case 'Array': {
+        const items = walk.items(value as unknown[]);
+        const columns = items.length > 1 ? columnsOf(items) : undefined;
+        return columns ? new ExtData(TABLE, writeTable(items as Row[], columns, pack)) : items;
       }
+      case 'Date':
+        return new Date((value as Date).getTime());
       case 'Buffer':
         return new ExtData(BUFFER, value as Buffer);
       case 'Uint8Array':
@@ -145,6 +151,8 @@ export function msgpack(options: CodecOptions = {}): Codec {
         for (const [name, value] of unpack(data) as [string, unknown][]) defineField(object, name, value);
         return object;
       }
+      case TABLE:
+        return readTable(asBuffer(data), 0, unpack);
       case INSTANCE:
         return classes.revive(...(unpack(data) as [unknown, unknown]));
       default:
@@ -154,9 +162,28 @@ export function msgpack(options: CodecOptions = {}): Codec {
 
   return builtIn({
     name: 'msgpack',
-    encode: (value: unknown): Uint8Array => pack(convert(value, new Walk(convert))),
-    decode: unpack,
+    encode(value: unknown): Uint8Array {
+      const tree = convert(value, new Walk(convert));
+      const columns = columnsOf([tree]);
+      return columns ? frameRow(writeTable([tree as Row], columns, pack, FRAME)) : pack(tree);
+    },
+    decode: (bytes: Uint8Array): unknown =>
+      bytes[0] === EXT32 && bytes[5] === ROW ? readTable(asBuffer(bytes), FRAME, unpack)[0] : unpack(bytes),
   });
+}
+
+function packDate(date: Date): ExtData {
+  const time = Buffer.allocUnsafe(8);
+  time.writeDoubleBE(date.getTime());
+  return new ExtData(DATE, time);
+}
+
+/** A value that is one row is framed here, since starting the library's decoder costs as much as the row. */
+function frameRow(bytes: Buffer): Buffer {
+  bytes[0] = EXT32;
+  bytes.writeUInt32BE(bytes.length - FRAME, 1);
+  bytes[5] = ROW;
+  return bytes;
 }
 
 /** The library loses lone surrogates and a leading byte order mark. */

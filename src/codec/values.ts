@@ -4,7 +4,7 @@ import { ownCopy } from '../contract/bytes';
 import { kindOf, TidemarkError } from '../errors';
 import type { Payload } from '../format/record';
 import { builtInCodecs, type Codec } from './codec';
-import { compress, inflate, inflatedSize } from './gzip';
+import { compress, inflate, inflatedSize, inflatesInline } from './gzip';
 import { json } from './json';
 import { msgpack } from './msgpack';
 import { raw } from './raw';
@@ -85,6 +85,12 @@ export class Values {
   /** Compresses payloads in place, where that saves space. Returns nothing if compression is off. */
   compress(payloads: readonly (Payload | undefined)[]): Promise<void> | undefined {
     return this.#compression && compressAll(payloads, this.#compression);
+  }
+
+  /** A fresh copy of the value, or `undefined` if that takes time or fails. */
+  decodeNow(payload: Payload): unknown {
+    const value = payload.gzip && !inflatesInline(payload.data) ? undefined : this.decode(payload);
+    return value instanceof Unreadable ? undefined : value;
   }
 
   /** A fresh copy of the value, or `Unreadable`, or `Inflating`, which ends in one of those. */

@@ -20,3 +20,10 @@ export function holdsAt(bytes: Uint8Array, part: Uint8Array, offset: number): bo
 export function meets(stored: Uint8Array | undefined, expected: Uint8Array | undefined): boolean {
   return stored === undefined || expected === undefined ? stored === expected : holdsAt(stored, expected, 0);
 }
+
+/** The top 30 bits of FNV-1a over the UTF-16 units. For a short key it is far quicker than a call into zlib. */
+export function hashOf(text: string): number {
+  let sum = 0x811c9dc5;
+  for (let i = 0; i < text.length; i++) sum = Math.imul(sum ^ text.charCodeAt(i), 0x01000193);
+  return sum >>> 2;
+}

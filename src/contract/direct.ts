@@ -5,8 +5,6 @@ export interface Cell {
   /** Replaced by every write, and `undefined` once the key is gone. */
   value: Buffer | undefined;
   expiresAt: number;
-  /** What the cache worked out from `value`. Cleared whenever that changes. */
-  memo: unknown;
 }
 
 /** Synchronous access to `memory()`, so that a hit needs no I/O. */
@@ -16,6 +14,11 @@ export interface Direct {
   shareValues: boolean;
   /** The cell, which may have expired. */
   find(key: string): Cell | undefined;
+  /**
+   * Charges the cell for `bytes` that the cache keeps beside it, until it calls `forget`: when the cell changes
+   * or goes, which may be at once.
+   */
+  remember(cell: Cell, forget: () => void, bytes: number): void;
   /** Tells the eviction policy of a hit. */
   touch(cell: Cell): void;
 }

@@ -34,7 +34,8 @@ export class Scope {
   readonly prefix: string;
   readonly namespaces: readonly string[];
   readonly versionKeys: readonly string[];
-  readonly #start: string;
+  /** What all its slots start with, and no other scope's. */
+  readonly start: string;
 
   /** `namespaces` must be sorted and free of repeats. */
   constructor(prefix: string, namespaces: readonly string[]) {
@@ -43,16 +44,16 @@ export class Scope {
     this.versionKeys = namespaces.map((name) => versionKey(prefix, name));
     let list = namespaces.map(escapeName).join(',');
     if (list.length > LONGEST_LIST) list = `#${createHash('sha256').update(list).digest('base64url')}`;
-    this.#start = list === '' ? `${prefix}:k|` : `${prefix}:g|${list}|`;
+    this.start = list === '' ? `${prefix}:k|` : `${prefix}:g|${list}|`;
   }
 
   /** Where an entry lives. Key-based versioning appends the versions to this. */
   slot(key: string): string {
-    return this.#start + escapeName(key);
+    return this.start + escapeName(key);
   }
 
   /** The user's key behind one of this scope's storage keys. */
   keyOf(storageKey: string): string {
-    return unescapeName(storageKey.slice(this.#start.length).split('|', 1)[0]);
+    return unescapeName(storageKey.slice(this.start.length).split('|', 1)[0]);
   }
 }

@@ -1,7 +1,7 @@
 // The bytes in an entry's slot: an entry, or a lease that may carry the entry it is about to replace.
 // docs/format.md has the layout. Released bytes must stay readable.
 import { crc32 } from 'node:zlib';
-import { asBuffer, holdsAt } from '../contract/bytes';
+import { asBuffer, hashOf, holdsAt } from '../contract/bytes';
 import { VERSION_BYTES } from './version';
 
 const MAGIC = 0xc1;
@@ -155,7 +155,7 @@ function begin(
 
 /** The checksum covers the slot too, so that a record under the wrong key is unreadable. */
 function seal(slot: string, bytes: Buffer): Buffer {
-  bytes.writeUInt32LE(crc32(bytes.subarray(0, -4), crc32(slot)), bytes.length - 4);
+  bytes.writeUInt32LE(crc32(bytes.subarray(0, -4), hashOf(slot)), bytes.length - 4);
   return bytes;
 }
 
@@ -165,7 +165,7 @@ export function readRecord(slot: string, stored: Uint8Array): StoredRecord {
   if (bytes[0] !== MAGIC) throw new Error('Tidemark did not write it');
   if (bytes.length > 1 && bytes[1] !== FORMAT)
     throw new Error(`its format, ${bytes[1]}, is unknown to this release`);
-  if (bytes.length < HEAD_BYTES + 4 || crc32(bytes, crc32(slot)) !== CRC_RESIDUE) {
+  if (bytes.length < HEAD_BYTES + 4 || crc32(bytes, hashOf(slot)) !== CRC_RESIDUE) {
     throw new Error('its checksum is wrong');
   }
 

@@ -3,7 +3,7 @@ import { NO_TAGS } from '../format/record';
 import type { Core } from './core';
 import type { Request } from './flight';
 import { type Miss, Misses } from './misses';
-import { read } from './read';
+import { all, read } from './read';
 import { currentStamps, type Item, write, writeFailed } from './write';
 
 /** One handle's `get` and `set`, which fence the load that a caller runs between them. */
@@ -24,9 +24,9 @@ export class ByHand {
     };
   }
 
-  get(keys: readonly string[]): Promise<unknown[]> {
-    if (this.#core.keyLocks) return this.#getLocked(keys);
-    return read(this.#core, this.#request, keys, (key, stamps) =>
+  get<T>(keys: readonly string[], finish: (values: unknown[]) => T): Promise<T> {
+    if (this.#core.keyLocks) return this.#getLocked(keys).then(finish);
+    return read(this.#core, this.#request, keys, finish, (key, stamps) =>
       this.#misses.remember(key, this.#miss(stamps)),
     );
   }
@@ -69,7 +69,7 @@ export class ByHand {
       missed.clear();
       const indexes = [...keys.keys()].filter((i) => values[i] === undefined);
       const wanted = indexes.map((i) => keys[i]);
-      const found = await read(this.#core, this.#request, wanted, (key, stamps) =>
+      const found = await read(this.#core, this.#request, wanted, all, (key, stamps) =>
         missed.set(key, this.#miss(stamps)),
       );
       for (const [at, i] of indexes.entries()) values[i] = found[at];

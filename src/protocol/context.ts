@@ -126,8 +126,5 @@ export class BatchContext implements BatchLoadContext {
   }
 }
 
-/** A single key is a batch of one. */
-export function asBatchLoader<T>(loader: Loader<T>): BatchLoader<T> {
-  return async ([key], context): Promise<Map<string, T>> =>
-    new Map<string, T>().set(key, await loader((context as BatchContext).for(key)));
-}
+/** A caller's loader, and whether it is for one key or a batch. */
+export type AnyLoader = { one: Loader<unknown> } | { many: BatchLoader<unknown> };

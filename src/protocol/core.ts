@@ -1,6 +1,7 @@
 import { BusLink } from '../bus/link';
 import type { Bus } from '../contract/bus';
-import { messageOf, TidemarkError } from '../errors';
+import { closedError, messageOf, TidemarkError } from '../errors';
+import { Deadlines } from '../runtime/deadlines';
 import { Pending } from '../runtime/pending';
 import { Runtime, type Settings } from '../runtime/runtime';
 import { Turns } from '../runtime/turns';
@@ -8,9 +9,12 @@ import type { Link } from '../tier/chain';
 import { Ledger } from '../tier/ledger';
 import { Tier } from '../tier/tier';
 import { Flights } from './flights';
+import { Front } from './front';
 import { Invalidator } from './invalidate';
 import { KeyLocks } from './key-lock';
 import { land } from './land';
+import { Renewals } from './lease';
+import type { LoaderCall } from './loader-call';
 import type { Policy } from './policy';
 import { Refreshes } from './refresh';
 
@@ -27,6 +31,9 @@ export class Core {
   readonly bus: BusLink | undefined;
   readonly invalidator: Invalidator;
   readonly flights: Flights;
+  readonly front: Front | undefined;
+  /** The loaders that are running. */
+  readonly loads: Deadlines<LoaderCall>;
   readonly refreshes: Refreshes = new Refreshes(this);
   readonly keyLocks: KeyLocks | undefined;
   readonly updates = new Turns();
@@ -41,7 +48,10 @@ export class Core {
     this.tiers = links.map((link, depth) => new Tier(runtime, this.ledger, link, depth));
     this.bus = bus && new BusLink(runtime, bus, this.tiers);
     this.invalidator = new Invalidator(runtime, this.tiers, this.ledger, this.bus);
-    this.flights = new Flights(runtime);
+    const renewals = new Renewals(this);
+    this.flights = new Flights(runtime, () => renewals.start());
+    this.front = Front.of(this.tiers[0]);
+    this.loads = new Deadlines(runtime.timers, settings.loadTimeout, (call) => call.timeOut());
     const { keyLockTimeout } = settings;
     this.keyLocks = keyLockTimeout === undefined ? undefined : new KeyLocks(runtime.timers, keyLockTimeout);
   }
@@ -60,7 +70,7 @@ export class Core {
     const flights = this.flights.all().filter((flight) => !flight.landing);
     const freeing = flights.map((flight) => land(this, [flight], ['previous']));
     await Promise.all([...freeing, this.invalidator.close()]);
-    for (const abort of this.refreshes.aborts) abort();
+    for (const call of this.loads.items()) if (call.inBackground) call.abort(closedError());
 
     for (const tier of tiers) tier.port.guard.close();
     runtime.timers.close();

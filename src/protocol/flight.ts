@@ -1,7 +1,7 @@
 import type { Scope } from '../format/keys';
 import type { Entry, Lease, Purpose, StoredEntry } from '../format/record';
 import type { Tier } from '../tier/tier';
-import type { BatchLoader } from './context';
+import type { AnyLoader } from './context';
 import type { MissReason } from './look';
 import type { Policy } from './policy';
 
@@ -11,9 +11,11 @@ export interface Request {
   scope: Scope;
   tags: readonly string[];
   policy: Policy;
-  loader: BatchLoader<unknown> | undefined;
+  loader: AnyLoader | undefined;
   /** True if it comes from inside a loader, where waiting for another load could deadlock. */
   nested: boolean;
+  /** True if a shared flight has already let the call down. */
+  retrying?: boolean;
 }
 
 export function purposeOf({ kind }: Request): Purpose {

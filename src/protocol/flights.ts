@@ -1,29 +1,33 @@
 import type { StoredLease } from '../format/record';
+import { Roster } from '../runtime/roster';
 import type { Runtime } from '../runtime/runtime';
 import { Flight, type Outcome, type Request } from './flight';
 
 /** The flights under way in this process, and the rules for sharing one without breaking the promise. */
 export class Flights {
   /** By slot: the load that runs with no lease anywhere, as during an outage. */
-  readonly unleased = new Map<string, Flight>();
+  readonly unleased = new Roster<string, Flight>();
   readonly #runtime: Runtime;
-  readonly #bySerial = new Map<number, Flight>();
+  readonly #onStart: () => void;
+  readonly #bySerial = new Roster<number, Flight>();
   /** By slot. Gets are kept apart, so that they do not come between the callers of a load. */
-  readonly #latestGet = new Map<string, Flight>();
-  readonly #latestLoad = new Map<string, Flight>();
+  readonly #latestGet = new Roster<string, Flight>();
+  readonly #latestLoad = new Roster<string, Flight>();
 
-  constructor(runtime: Runtime) {
+  constructor(runtime: Runtime, onStart: () => void) {
+    this.#onStart = onStart;
     this.#runtime = runtime;
   }
 
   all(): Flight[] {
-    return [...this.#bySerial.values()];
+    return this.#bySerial.entries().map(([, flight]) => flight);
   }
 
   start(request: Request, key: string, slot: string): Flight {
     const flight = new Flight(request, key, slot, this.#runtime.moment());
     this.#bySerial.set(flight.serial, flight);
     this.#latest(request)?.set(slot, flight);
+    this.#onStart();
     return flight;
   }
 
@@ -51,7 +55,7 @@ export class Flights {
     return flight && (flight.depth <= depth || flight.claims[depth]) ? flight : undefined;
   }
 
-  #latest({ kind }: Request): Map<string, Flight> | undefined {
+  #latest({ kind }: Request): Roster<string, Flight> | undefined {
     if (kind === 'get') return this.#latestGet;
     return kind === 'load' ? this.#latestLoad : undefined;
   }

@@ -10,16 +10,21 @@ import { type Claim, type Flight, purposeOf } from './flight';
 /** What takes the place of a flight's leases: an entry, nothing, or what was there before. */
 export type Cargo = Entry | 'nothing' | 'previous';
 
+export interface Landing {
+  errors: TidemarkError[];
+  /** For each flight, the deepest tier that may still hold something older than its cargo, or -1. */
+  behind: number[];
+}
+
 /**
  * Swaps each flight's leases for its cargo. A flight that finds its lease gone was overtaken by a delete or
- * a set, and stores nothing in the tiers above. Returns the errors, and for each flight the deepest tier
- * that may still hold something older than its cargo (-1 for none).
+ * a set, and stores nothing in the tiers above.
  */
 export async function land(
   core: Core,
   flights: readonly Flight[],
   cargo: readonly Cargo[],
-): Promise<{ errors: TidemarkError[]; behind: number[] }> {
+): Promise<Landing> {
   const { tiers } = core;
   const errors: TidemarkError[] = [];
   const behind = flights.map(() => -1);
@@ -96,16 +101,20 @@ function swapFor(tier: Tier, flight: Flight, held: Claim, cargo: Cargo, now: num
 
 /**
  * Lands the flights of one request. An overwrite then removes every older copy that it could not replace,
- * and tells the bus. Returns the errors.
+ * and tells the bus.
  */
-export async function store(
+export function store(core: Core, flights: readonly Flight[], cargo: readonly Cargo[]): Promise<Landing> {
+  const landing = land(core, flights, cargo);
+  return purposeOf(flights[0].request) === 'overwrite' ? clearUp(core, flights, cargo, landing) : landing;
+}
+
+async function clearUp(
   core: Core,
   flights: readonly Flight[],
   cargo: readonly Cargo[],
-): Promise<TidemarkError[]> {
-  const { errors, behind } = await land(core, flights, cargo);
-  if (flights.length === 0 || purposeOf(flights[0].request) !== 'overwrite') return errors;
-
+  landing: Promise<Landing>,
+): Promise<Landing> {
+  const { errors, behind } = await landing;
   const byDepth = new Map<number, Target[]>();
   for (const [i, { request, slot }] of flights.entries()) {
     if (cargo[i] === 'previous') continue;
@@ -114,5 +123,5 @@ export async function store(
     byDepth.set(behind[i], targets);
   }
   for (const [depth, targets] of byDepth) errors.push(...(await core.invalidator.remove(targets, depth)));
-  return errors;
+  return landing;
 }

@@ -9,7 +9,7 @@ import { type Sight, versionKeysOf } from './look';
 
 /** A lease that goes this long without renewal is taken over. */
 export const LAPSE = 3000;
-const RENEWAL = 1000;
+const RENEWAL = 750;
 /** How long a storage keeps a lease. It only clears up: waiters judge the lapse for themselves. */
 const STORAGE_TTL = 60_000;
 const MINT_ATTEMPTS = 8;
@@ -94,22 +94,34 @@ function storageTtl(tier: Tier, { carried }: Claim): number {
     : STORAGE_TTL;
 }
 
-/** Renews the flights' leases until they land or the returned function is called. */
-export function keepLeases({ runtime, tiers }: Core, flights: readonly Flight[]): () => void {
-  let stopped = false;
-  let cancel = runtime.timers.background(RENEWAL, renewAll);
+/** Renews every lease of this process, on one timer, for as long as it has any. */
+export class Renewals {
+  readonly #core: Core;
+  #running = false;
 
-  async function renewAll(): Promise<void> {
-    await Promise.all(
-      tiers.map((tier) => renew(tier, flights).catch((error) => runtime.monitor.report(error))),
-    );
-    if (!stopped) cancel = runtime.timers.background(RENEWAL, renewAll);
+  constructor(core: Core) {
+    this.#core = core;
   }
 
-  return (): void => {
-    stopped = true;
-    cancel();
-  };
+  start(): void {
+    if (this.#running) return;
+    this.#running = true;
+    this.#schedule();
+  }
+
+  #schedule(): void {
+    const { runtime, tiers, flights } = this.#core;
+    const began = runtime.moment();
+    runtime.timers.background(RENEWAL, async () => {
+      // Most flights end before a second round comes, and are never renewed.
+      const slow = flights.all().filter((flight) => flight.serial < began);
+      await Promise.all(
+        tiers.map((tier) => renew(tier, slow).catch((error) => runtime.monitor.report(error))),
+      );
+      this.#running = flights.all().length > 0;
+      if (this.#running) this.#schedule();
+    });
+  }
 }
 
 function renew(tier: Tier, flights: readonly Flight[]): Promise<unknown> {

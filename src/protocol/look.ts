@@ -19,6 +19,8 @@ export class Sight {
   readonly slot: string;
   /** The current versions of the scope's namespaces, then of the tags asked for. */
   readonly versions: Versions;
+  /** When it was judged. */
+  at = 0;
   /** What a swap has to expect. */
   bytes: Uint8Array | undefined;
   /** Set if the entry's stamp is current and the tier still keeps it. It may have expired. */
@@ -52,31 +54,31 @@ export function versionKeysOf(scope: Scope, tags: readonly string[]): readonly s
  * Reads versions and slots in one round trip. Key-based versioning needs a second, and so do tags that
  * the caller did not name. Never rejects: if the tier fails, each sight has the error.
  */
-export async function look(
+export function look(
   tier: Tier,
   scope: Scope,
   tags: readonly string[],
   slots: readonly string[],
 ): Promise<Sight[]> {
-  const { reads } = tier.port;
+  return lookThen(tier, scope, tags, slots, (sights) => sights);
+}
+
+/** `look(…).then(next)` with one promise less, which counts on a hit. */
+export function lookThen<T>(
+  tier: Tier,
+  scope: Scope,
+  tags: readonly string[],
+  slots: readonly string[],
+  next: (sights: Sight[]) => T | Promise<T>,
+): Promise<T> {
   const versionKeys = versionKeysOf(scope, tags);
   // Asked before the read is sent: its answer may be older than a repair that lands meanwhile.
   const doubted = doubts(tier, versionKeys, slots);
-  try {
-    let versions: Versions;
-    let stored: Versions;
-    if (tier.runtime.settings.keyBased && scope.namespaces.length > 0) {
-      versions = await reads.add(versionKeys);
-      const own = versions.slice(0, scope.namespaces.length);
-      const keys = slots.map((slot) => tier.locate(slot, own));
-      stored = keys.includes(undefined) ? [] : await reads.add(keys as string[]);
-    } else {
-      // Slots go first. A lease is written after its versions, so a server that answers in order never
-      // shows a new lease beside the versions from before it.
-      stored = await reads.add(versionKeys.length === 0 ? slots : slots.concat(versionKeys));
-      versions = stored.slice(slots.length);
-    }
+  const fail = (error: unknown): T | Promise<T> =>
+    next(slots.map((slot) => Object.assign(new Sight(slot, []), { reason: 'unavailable', error })));
 
+  return fetchSlots(tier, scope, versionKeys, slots).then((stored) => {
+    const versions = stored.slice(slots.length);
     const sights = slots.map((slot, i) => {
       const sight = new Sight(slot, versions);
       sight.bytes = stored[i];
@@ -84,17 +86,50 @@ export async function look(
       else if (sight.bytes) parse(tier, sight, sight.bytes);
       return sight;
     });
-    const tagVersions = sights.some(isTagged) ? await readTags(tier, scope, tags, sights) : undefined;
-    const now = tier.runtime.clock.now();
-    for (const sight of sights) {
-      const { lease, found } = sight;
-      if (lease && !holds(tier, scope, tags, sight, lease, tagVersions, now)) sight.lease = undefined;
-      if (found && holds(tier, scope, tags, sight, found, tagVersions, now)) sight.entry = found;
-    }
-    return sights;
-  } catch (error) {
-    return slots.map((slot) => Object.assign(new Sight(slot, []), { reason: 'unavailable', error }));
+    if (!sights.some(isTagged)) return next(judge(tier, scope, tags, sights, undefined));
+    return readTags(tier, scope, tags, sights).then(
+      (found) => next(judge(tier, scope, tags, sights, found)),
+      fail,
+    );
+  }, fail);
+}
+
+/** What the slots hold, followed by the versions. */
+function fetchSlots(
+  tier: Tier,
+  scope: Scope,
+  versionKeys: readonly string[],
+  slots: readonly string[],
+): Promise<Versions> {
+  const { reads } = tier.port;
+  if (versionKeys.length === 0) return reads.add(slots);
+  // Slots go first. A lease is written after its versions, so a server that answers in order never
+  // shows a new lease beside the versions from before it.
+  if (!tier.runtime.settings.keyBased || scope.namespaces.length === 0)
+    return reads.add([...slots, ...versionKeys]);
+  return reads.add(versionKeys).then(async (versions) => {
+    const own = versions.slice(0, scope.namespaces.length);
+    const keys = slots.map((slot) => tier.locate(slot, own));
+    const stored = keys.includes(undefined) ? slots.map(() => undefined) : await reads.add(keys as string[]);
+    return [...stored, ...versions];
+  });
+}
+
+function judge(
+  tier: Tier,
+  scope: Scope,
+  asked: readonly string[],
+  sights: Sight[],
+  tagVersions: TagVersions | undefined,
+): Sight[] {
+  const now = tier.runtime.clock.now();
+  for (const sight of sights) {
+    const { lease, found } = sight;
+    sight.at = now;
+    if (lease && !holds(tier, scope, asked, sight, lease, tagVersions)) sight.lease = undefined;
+    if (found && holds(tier, scope, asked, sight, found, tagVersions)) sight.entry = found;
   }
+  return sights;
 }
 
 function doubts(tier: Tier, versionKeys: readonly string[], slots: readonly string[]): boolean[] | undefined {
@@ -157,7 +192,6 @@ function holds(
   sight: Sight,
   record: StoredRecord,
   tagVersions: TagVersions | undefined,
-  now: number,
 ): boolean {
   const count = namespaces.length + record.tags.length;
   for (let i = 0; i < count; i++) {
@@ -173,7 +207,8 @@ function holds(
   // An entry without a tag that the caller relies on would survive that tag's invalidation.
   for (const tag of asked) if (!record.tags.includes(tag)) return invalidated(sight, tag);
   return (
-    now < record.keepUntil && (!tier.ledger.suspects(tier.depth, record) || invalidated(sight, undefined))
+    sight.at < record.keepUntil &&
+    (!tier.ledger.suspects(tier.depth, record) || invalidated(sight, undefined))
   );
 }
 
@@ -192,10 +227,9 @@ export function open(
   sights: readonly Sight[],
   accepts: (entry: StoredEntry, now: number) => boolean,
 ): Promise<unknown> | undefined {
-  const now = tier.runtime.clock.now();
   let inflating: Promise<void>[] | undefined;
   for (const sight of sights) {
-    if (!sight.entry || !accepts(sight.entry, now)) continue;
+    if (!sight.entry || !accepts(sight.entry, sight.at)) continue;
     const value = tier.runtime.values.decode(sight.entry.payload);
     if (value instanceof Inflating) {
       inflating ??= [];

@@ -46,12 +46,7 @@ function disableIfIdle(): void {
 
 export function refuseOwnKey(owner: object, scope: Scope, key: string): void {
   for (let load = enclosingLoad(); load; load = load.parent) {
-    if (
-      load.running &&
-      load.owner === owner &&
-      load.keys.has(key) &&
-      load.scope.slot('') === scope.slot('')
-    ) {
+    if (load.running && load.owner === owner && load.keys.has(key) && load.scope.start === scope.start) {
       throw new TidemarkError(
         'RECURSIVE_LOAD',
         'A loader asked for the key that it is loading, and would wait for itself. Query the source directly.',

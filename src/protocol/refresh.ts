@@ -5,8 +5,6 @@ import { Trip } from './trip';
 
 /** The bounded pool on which expired entries are reloaded in the background. */
 export class Refreshes {
-  /** Ends the loaders that are running. */
-  readonly aborts = new Set<() => void>();
   readonly #core: Core;
   readonly #slots = new Set<string>();
   #running = 0;
@@ -35,7 +33,7 @@ export class Refreshes {
     const flights = keys.map((key) => core.flights.start(request, key, request.scope.slot(key)));
     this.#running++;
     for (const { slot } of flights) this.#slots.add(slot);
-    void new Trip(core, flights).fly(flights);
+    void new Trip(core, request).fly(flights);
     const outcomes = await Promise.all(flights.map((flight) => flight.outcome));
     for (const { slot } of flights) this.#slots.delete(slot);
     this.#running--;

@@ -5,8 +5,8 @@ import { NO_TAGS } from '../format/record';
 import type { Core } from './core';
 import { seemsAlive } from './lease';
 import { look, type MissReason, open } from './look';
+import { peek } from './peek';
 import { isLive } from './policy';
-import { peek } from './read';
 
 /** What one tier holds for a key. Times are milliseconds. */
 export interface Inspection {

@@ -7,12 +7,12 @@
 import type { TidemarkError } from '../errors';
 import type { StoredEntry } from '../format/record';
 import { backoff } from '../runtime/clock';
-import type { Tier } from '../tier/tier';
+import { isVersion, type Tier } from '../tier/tier';
 import type { Core } from './core';
 import { type Flight, type Outcome, RETRY, type Request } from './flight';
 import { asksTheSame } from './flights';
 import { type Cargo, store } from './land';
-import { claim, keepLeases, seemsAlive, staysAlive, takeStamp, tryStamp } from './lease';
+import { claim, seemsAlive, staysAlive, takeStamp, tryStamp } from './lease';
 import { load } from './load';
 import { look, open, type Sight } from './look';
 import { isLive, lifeOf } from './policy';
@@ -37,15 +37,11 @@ function isFresh(entry: StoredEntry, now: number): boolean {
 export class Trip {
   readonly #core: Core;
   readonly #request: Request;
-  readonly #stopRenewing: () => void;
-  #airborne: number;
   #waited = 0;
 
-  constructor(core: Core, flights: readonly Flight[]) {
+  constructor(core: Core, request: Request) {
     this.#core = core;
-    this.#request = flights[0].request;
-    this.#airborne = flights.length;
-    this.#stopRenewing = this.#request.loader ? keepLeases(core, flights) : (): void => {};
+    this.#request = request;
   }
 
   /** `first` is what the caller already saw in the nearest tier. Never rejects. */
@@ -133,15 +129,15 @@ export class Trip {
     try {
       const life = lifeOf(request.policy);
       // If another process minted first, the lease that was seen may be its live one: look again.
-      const stamp = await (request.kind === 'get' ? takeStamp : tryStamp)(tier, request, versions, life);
+      const mint = request.kind === 'get' ? takeStamp : tryStamp;
+      const stamp = versions.every(isVersion) ? versions : await mint(tier, request, versions, life);
       if (!stamp) return free;
       const lost = await claim(tier, free, freeSights, stamp);
-      const retrying = new Set(request.kind === 'get' ? [] : lost);
       for (const flight of [...free, ...passing]) {
         flight.stamps[tier.depth] = stamp;
-        if (!retrying.has(flight)) flight.depth++;
+        if (request.kind === 'get' || flight.claims[tier.depth]) flight.depth++;
       }
-      return [...retrying];
+      return request.kind === 'get' ? [] : lost;
     } catch (error) {
       this.#pass([...free, ...passing], error as TidemarkError);
       return [];
@@ -226,7 +222,7 @@ export class Trip {
       flight.since = runtime.moment();
       if (unleased) all.unleased.set(flight.slot, flight);
     }
-    await this.#finish(flights, ...(await load(this.#core, flights)));
+    load(this.#core, flights, (outcomes, cargo) => this.#finish(flights, outcomes, cargo));
   }
 
   #abandon(flights: Flight[], outcome: Outcome): Promise<void> {
@@ -240,9 +236,7 @@ export class Trip {
   /** Every way out passes through here, and frees the leases before any caller hears the outcome. */
   async #finish(flights: Flight[], outcomes: Outcome[], cargo: Cargo[]): Promise<void> {
     const core = this.#core;
-    for (const error of await store(core, flights, cargo)) core.runtime.monitor.report(error);
+    for (const error of (await store(core, flights, cargo)).errors) core.runtime.monitor.report(error);
     for (const [i, flight] of flights.entries()) core.flights.end(flight, outcomes[i]);
-    this.#airborne -= flights.length;
-    if (this.#airborne === 0) this.#stopRenewing();
   }
 }

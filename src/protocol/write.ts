@@ -13,7 +13,7 @@ import { look, versionKeysOf } from './look';
 import type { Miss } from './misses';
 import { refuseOwnKey } from './nesting';
 import { lifeOf, makeEntry } from './policy';
-import { Reading } from './read';
+import { all, Reading } from './read';
 import { Trip } from './trip';
 
 export interface Item {
@@ -69,7 +69,7 @@ export async function write(
     if (miss) fence(flights[i], miss, scope.namespaces.length);
     return makeEntry(runtime, policy, { payload, tags, createdAt: miss?.at ?? createdAt, ttl });
   });
-  errors.push(...(await store(core, flights, cargo)));
+  errors.push(...(await store(core, flights, cargo)).errors);
   for (const flight of flights) core.flights.end(flight, RETRY);
   return errors;
 }
@@ -95,18 +95,12 @@ export async function reload(core: Core, request: Request, keys: readonly string
     [...new Set(keys)].map((key) => [key, core.flights.start(request, key, scope.slot(key))]),
   );
   const flights = [...byKey.values()];
-  const trip = new Trip(core, flights);
   for (const error of await claimAll(core, flights, lifeOf(request.policy)))
     core.runtime.monitor.report(error);
-  void trip.resolve(flights);
+  void new Trip(core, request).resolve(flights);
 
-  const reading = new Reading(core, request, keys);
-  await reading.collect(
-    [...keys.keys()],
-    keys.map((key) => byKey.get(key) as Flight),
-    new Set(flights),
-  );
-  return reading.values;
+  const byIndex = keys.map((key) => byKey.get(key) as Flight);
+  return new Reading(core, request, keys).collect([...keys.keys()], byIndex, new Set(flights), all);
 }
 
 /** Each tier's current versions: what a bypassed `get` remembers for the `set` that follows. */

@@ -1,18 +1,11 @@
 import { closedError, messageOf, TidemarkError } from '../errors';
 import { backoff } from '../runtime/clock';
+import { Deadlines } from '../runtime/deadlines';
 import type { Runtime } from '../runtime/runtime';
 
-/**
- * A deadline is counted in this many timer ticks rather than read off a clock. A synchronous pause in
- * the application then costs one tick, however long it is, and the replies are read before the next.
- */
-const TICKS = 10;
 const FAILED_READS_TO_OPEN = 3;
 
-interface Call {
-  dueTick: number;
-  reject(error: TidemarkError): void;
-}
+type Reject = (error: TidemarkError) => void;
 
 export interface Guarded {
   name: string;
@@ -29,14 +22,13 @@ export class Guard {
   errors = 0;
   readonly #runtime: Runtime;
   readonly #target: Guarded;
-  readonly #calls = new Set<Call>();
-  #tick = 0;
-  #ticking = false;
+  readonly #calls: Deadlines<Reject>;
   #failedReads = 0;
 
   constructor(runtime: Runtime, target: Guarded) {
     this.#runtime = runtime;
     this.#target = target;
+    this.#calls = new Deadlines(runtime.timers, target.timeout, (reject) => this.#timeOut(reject));
   }
 
   /** A refused write leaves the breaker closed, since a full or read-only server still answers reads. */
@@ -51,15 +43,13 @@ export class Guard {
 
   #send<T>(kind: 'read' | 'write', send: () => Promise<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      const call: Call = { dueTick: this.#tick + TICKS + (this.#ticking ? 1 : 0), reject };
-      this.#calls.add(call);
-      if (!this.#ticking) this.#scheduleTick();
+      this.#calls.add(reject);
       const succeed = (result: T): void => {
-        if (this.#calls.delete(call) && kind === 'read') this.#failedReads = 0;
+        if (this.#calls.delete(reject) && kind === 'read') this.#failedReads = 0;
         resolve(result);
       };
       const fail = (cause: unknown): void => {
-        if (!this.#calls.delete(call)) return;
+        if (!this.#calls.delete(reject)) return;
         const error = this.#error('TIER_FAILED', `failed: ${messageOf(cause)}`, cause);
         this.errors++;
         if (kind === 'read' && ++this.#failedReads >= FAILED_READS_TO_OPEN) this.#open(error);
@@ -73,26 +63,17 @@ export class Guard {
     });
   }
 
-  #scheduleTick(): void {
-    const { timeout } = this.#target;
-    this.#ticking = true;
-    this.#runtime.timers.after(timeout / TICKS, () => {
-      this.#tick++;
-      this.#ticking = false;
-      const [oldest] = this.#calls;
-      if (!oldest) return;
-      if (oldest.dueTick > this.#tick) return this.#scheduleTick();
-
-      const error = this.#error(
-        'TIER_TIMEOUT',
-        `did not answer within ${timeout} ms. Check it, or raise timeout.`,
-      );
-      this.errors++;
-      // The other calls wait behind the same fault, so they need not each sit out a deadline.
-      this.#rejectAll(error);
-      this.#open(error);
-      this.#runtime.monitor.shield('reset', () => this.#target.reset());
-    });
+  #timeOut(reject: Reject): void {
+    const error = this.#error(
+      'TIER_TIMEOUT',
+      `did not answer within ${this.#target.timeout} ms. Check it, or raise timeout.`,
+    );
+    this.errors++;
+    reject(error);
+    // The other calls wait behind the same fault, so they need not each sit out a deadline.
+    this.#rejectAll(error);
+    this.#open(error);
+    this.#runtime.monitor.shield('reset', () => this.#target.reset());
   }
 
   #open(cause: TidemarkError): void {
@@ -113,8 +94,10 @@ export class Guard {
   }
 
   #rejectAll(error: TidemarkError): void {
-    for (const call of this.#calls) call.reject(error);
-    this.#calls.clear();
+    for (const reject of this.#calls.items()) {
+      this.#calls.delete(reject);
+      reject(error);
+    }
   }
 
   #error(code: TidemarkError['code'], text: string, cause?: unknown): TidemarkError {

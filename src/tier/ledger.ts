@@ -37,6 +37,11 @@ export class Ledger {
     return this.#keys.size + this.#ranges.size;
   }
 
+  /** True if it casts no doubt on anything. */
+  get spotless(): boolean {
+    return this.size === 0 && !this.#forgotten;
+  }
+
   debts(): Debt[] {
     return [...this.#keys.values(), ...this.#ranges.values()];
   }

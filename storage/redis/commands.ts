@@ -11,29 +11,28 @@ const ANYTHING = 0;
 const ABSENT = 1;
 const STARTS_WITH = 2;
 const DELETES = 4;
-const HEAD = 17;
+const MAX_HEAD = 26;
 
 // All writes travel in one argument, which ioredis sends much faster than many small buffers.
-// Each is: kind, TTL (0 for none), the lengths of the expected bytes and the value, then those two.
+// Each is: its kind, two lengths, the TTL as digits ended by NUL (none for no TTL), the expected bytes, the value.
 const SCRIPT = `
 local writes, at, won = ARGV[1], 1, {}
 for i, key in ipairs(KEYS) do
-  local kind, ttl, expectedLength, valueLength = struct.unpack('<BdI4I4', writes, at)
-  local valueAt = at + ${HEAD} + expectedLength
+  local kind, expectedLength, valueLength, ttl, expectedAt = struct.unpack('<BI4I4s', writes, at)
+  local valueAt = expectedAt + expectedLength
   local test, ok = kind % ${DELETES}, true
-  if test == ${ABSENT} then
-    ok = redis.call('EXISTS', key) == 0
-  elseif test == ${STARTS_WITH} then
+  if test == ${STARTS_WITH} then
     local stored = redis.call('GET', key)
-    ok = stored and string.sub(stored, 1, expectedLength) == string.sub(writes, at + ${HEAD}, valueAt - 1)
+    ok = stored and string.sub(stored, 1, expectedLength) == string.sub(writes, expectedAt, valueAt - 1)
   end
   at = valueAt + valueLength
   if ok and kind >= ${DELETES} then
-    redis.call('DEL', key)
-  elseif ok and ttl == 0 then
-    redis.call('SET', key, string.sub(writes, valueAt, at - 1))
+    if test == ${ABSENT} then ok = not redis.call('GET', key) else redis.call('DEL', key) end
   elseif ok then
-    redis.call('SET', key, string.sub(writes, valueAt, at - 1), 'PX', string.format('%.0f', ttl))
+    local set = { 'SET', key, string.sub(writes, valueAt, at - 1) }
+    if ttl ~= '' then set[4], set[5] = 'PX', ttl end
+    if test == ${ABSENT} then set[#set + 1] = 'NX' end
+    ok = redis.call(unpack(set))
   end
   won[i] = ok and '1' or '0'
 end
@@ -92,23 +91,23 @@ function pack(writes: readonly Write[]): Buffer {
   const startOf = ({ expected }: Write): Uint8Array | undefined =>
     expected === 'anything' ? undefined : expected;
   let size = 0;
-  for (const item of writes) size += HEAD + (startOf(item)?.length ?? 0) + (item.value?.length ?? 0);
+  for (const item of writes) size += MAX_HEAD + (startOf(item)?.length ?? 0) + (item.value?.length ?? 0);
   const bytes = Buffer.allocUnsafe(size);
   let at = 0;
   for (const item of writes) {
     const { expected, value, ttl } = item;
     const start = startOf(item);
     bytes[at] = (start ? STARTS_WITH : expected ? ANYTHING : ABSENT) + (value ? 0 : DELETES);
-    bytes.writeDoubleLE(ttl > Number.MAX_SAFE_INTEGER ? 0 : Math.max(1, Math.ceil(ttl)), at + 1);
-    bytes.writeUInt32LE(start?.length ?? 0, at + 9);
-    bytes.writeUInt32LE(value?.length ?? 0, at + 13);
-    at += HEAD;
+    bytes.writeUInt32LE(start?.length ?? 0, at + 1);
+    at = bytes.writeUInt32LE(value?.length ?? 0, at + 5);
+    const digits = ttl <= Number.MAX_SAFE_INTEGER ? `${Math.max(1, Math.ceil(ttl))}\0` : '\0';
+    for (let i = 0; i < digits.length; i++) bytes[at++] = digits.charCodeAt(i);
     if (start) bytes.set(start, at);
     at += start?.length ?? 0;
     if (value) bytes.set(value, at);
     at += value?.length ?? 0;
   }
-  return bytes;
+  return bytes.subarray(0, at);
 }
 
 /** One page of one node's keys, and the cursor of the next. ioredis leaves `keyPrefix` out of patterns. */

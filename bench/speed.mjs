@@ -1,0 +1,142 @@
+// Throughput and latency beside the peers.
+import { startMemcached, startRedis } from '../scripts/servers.mjs';
+import { PEERS } from './contenders.mjs';
+import { child, figure, median, table } from './support.mjs';
+
+const BARE = 'bare ioredis';
+const ON_REDIS = [...PEERS, BARE, 'async-cache-dedupe, auto-pipelined', 'bare ioredis, auto-pipelined'];
+
+/** `targets` holds the least ratio to each rival. 'peers' is the fastest of them. */
+const WORKLOADS = [
+  {
+    title: 'Grouped hit on Redis, 1 caller',
+    grouped: true,
+    callers: 1,
+    rivals: [...PEERS, BARE],
+    targets: { peers: 0.95 },
+  },
+  {
+    title: 'Grouped hit on Redis, 64 callers',
+    grouped: true,
+    callers: 64,
+    rivals: ON_REDIS,
+    targets: { peers: 2, [BARE]: 1 },
+  },
+  { title: 'Plain hit on Redis, 64 callers', callers: 64, rivals: ON_REDIS, targets: { peers: 1.75 } },
+  {
+    title: 'Grouped miss and fill on Redis, 64 callers',
+    grouped: true,
+    misses: true,
+    callers: 64,
+    rivals: ON_REDIS,
+    targets: { peers: 1.5 },
+  },
+  {
+    title: 'Grouped hit in memory in front of Redis',
+    grouped: true,
+    memory: true,
+    callers: 1,
+    rivals: PEERS,
+    targets: { peers: 4 },
+  },
+  {
+    title: 'The same with shared frozen values',
+    grouped: true,
+    memory: true,
+    shared: true,
+    callers: 1,
+    rivals: [...PEERS, 'lru-cache'],
+    targets: { 'lru-cache': 0.5 },
+  },
+  {
+    title: 'getMany of 100 on memcached',
+    onMemcached: true,
+    batch: 100,
+    callers: 1,
+    rivals: ['bare memjs'],
+    targets: { 'bare memjs': 2 },
+  },
+  {
+    title: 'Grouped hit of 100 rows on Redis, 64 callers',
+    grouped: true,
+    rows: 100,
+    callers: 64,
+    rivals: [...PEERS, BARE],
+    targets: { peers: 1 },
+  },
+];
+
+async function measure(workload, { rounds, ms, only }) {
+  const server = await (workload.onMemcached ? startMemcached() : startRedis());
+  const place = workload.onMemcached ? { memcached: server.address } : { redis: server.address };
+  const names = ['tidemark', ...workload.rivals].filter((name) => !only || new RegExp(only).test(name));
+  const workers = names.map(() => child('speed-worker.mjs'));
+  try {
+    for (const [i, ask] of workers.entries())
+      await ask('start', names[i], { ...workload, ...place, name: `c${i}` });
+    const samples = names.map(() => []);
+    // Round 0 warms up. Each round starts with another contender.
+    for (let round = 0; round <= rounds; round++) {
+      for (let turn = 0; turn < names.length; turn++) {
+        const i = (round + turn) % names.length;
+        // A process that has sat idle starts with cold caches and a shrunken heap.
+        await workers[i]('round', ms / 3);
+        const sample = await workers[i]('round', ms);
+        if (round > 0) samples[i].push(sample);
+      }
+    }
+    return names.map((name, i) => {
+      const [rates, p50, p99] = ['rate', 'p50', 'p99'].map((part) =>
+        samples[i].map((sample) => sample[part]),
+      );
+      return {
+        name,
+        rate: median(rates),
+        low: Math.min(...rates),
+        high: Math.max(...rates),
+        p50: median(p50),
+        p99: median(p99),
+      };
+    });
+  } finally {
+    await Promise.all(workers.map((ask) => ask.end()));
+    await server.stop();
+  }
+}
+
+export async function speed(options) {
+  const measured = [];
+  for (const workload of WORKLOADS.filter(({ title }) => new RegExp(options.workload ?? '').test(title))) {
+    console.error(workload.title);
+    measured.push({ ...workload, results: await measure(workload, options) });
+  }
+
+  const verdicts = measured.flatMap(({ title, targets, results }) =>
+    Object.entries(targets).flatMap(([rival, least]) => {
+      const rivals = results.filter(({ name }) =>
+        rival === 'peers' ? PEERS.includes(name) : name === rival,
+      );
+      const [best] = rivals.sort((a, b) => b.rate - a.rate);
+      if (!best) return [];
+      const ratio = results[0].rate / best.rate;
+      return [[title, best.name, `${ratio.toFixed(2)}×`, `${least}×`, ratio >= least ? 'met' : '**missed**']];
+    }),
+  );
+  const details = measured.flatMap(({ title, results }) =>
+    results.map(({ name, rate, low, high, p50, p99 }, i) => {
+      return [
+        i === 0 ? title : '',
+        name,
+        figure(rate),
+        `${figure(low)} to ${figure(high)}`,
+        figure(p50),
+        figure(p99),
+      ];
+    }),
+  );
+  const text = [
+    table(['Workload', 'Against', "Tidemark's rate", 'Target', 'Result'], verdicts),
+    table(['Workload', 'Library', 'Calls/s', 'Range of rounds', 'p50, µs', 'p99, µs'], details),
+  ].join('\n\n');
+  return { text, measured };
+}

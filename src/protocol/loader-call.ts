@@ -1,0 +1,113 @@
+import { isMap } from 'node:util/types';
+import { kindOf, TidemarkError } from '../errors';
+import type { Scope } from '../format/keys';
+import type { Entry } from '../format/record';
+import { type AnyLoader, BatchContext } from './context';
+import type { Core } from './core';
+import type { Request } from './flight';
+import { enclosingLoad, enterLoad, leaveLoad, type RunningLoad } from './nesting';
+
+export interface Loaded {
+  resultFor(key: string): unknown;
+  context: BatchContext;
+}
+
+/**
+ * One call of a loader, under the load timeout. It ends with one call of `loaded` or `failed`. These are
+ * callbacks because every promise is costly while a loader's async context is being tracked.
+ */
+export class LoaderCall implements RunningLoad {
+  readonly owner: Core;
+  readonly scope: Scope;
+  /** The keys to load, each with the expired entry that it replaces. */
+  readonly keys: ReadonlyMap<string, Entry | undefined>;
+  readonly inBackground: boolean;
+  parent: RunningLoad | undefined;
+  running = true;
+  readonly #loader: AnyLoader;
+  readonly #context: BatchContext;
+  readonly #loaded: (result: Loaded) => void;
+  readonly #failed: (error: unknown) => void;
+
+  constructor(
+    core: Core,
+    request: Request,
+    keys: ReadonlyMap<string, Entry | undefined>,
+    loaded: (result: Loaded) => void,
+    failed: (error: unknown) => void,
+  ) {
+    this.owner = core;
+    this.scope = request.scope;
+    this.keys = keys;
+    this.inBackground = request.kind === 'refresh';
+    this.parent = request.nested ? enclosingLoad() : undefined;
+    this.#loader = request.loader as AnyLoader;
+    this.#context = new BatchContext(keys);
+    this.#loaded = loaded;
+    this.#failed = failed;
+  }
+
+  start(): void {
+    const loader = this.#loader;
+    const context = this.#context;
+    const keys = [...this.keys.keys()];
+    this.owner.runtime.monitor.counts.loads++;
+    this.owner.loads.add(this);
+    try {
+      const result = enterLoad(this, () =>
+        'one' in loader ? loader.one(context.for(keys[0])) : loader.many(keys, context),
+      );
+      Promise.resolve(result).then(
+        (value) => this.#succeed(value),
+        (error: unknown) => this.#fail(error),
+      );
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  timeOut(): void {
+    const { loadTimeout } = this.owner.runtime.settings;
+    const message = `A loader took more than ${loadTimeout} ms. Make it faster, or raise loadTimeout.`;
+    this.abort(new TidemarkError('LOAD_TIMEOUT', message));
+  }
+
+  abort(error: TidemarkError): void {
+    this.#fail(error);
+    this.#context.abort(error);
+  }
+
+  #succeed(result: unknown): void {
+    const context = this.#context;
+    if ('one' in this.#loader) {
+      if (this.#end()) this.#loaded({ resultFor: () => result, context });
+    } else if (isMap(result)) {
+      if (this.#end())
+        this.#loaded({ resultFor: (key) => (result as Map<string, unknown>).get(key), context });
+    } else {
+      const message = `A batch loader must return a Map of key to value, not ${kindOf(result)}.`;
+      this.#fail(new TidemarkError('INVALID_ARGUMENT', message));
+    }
+  }
+
+  #fail(error: unknown): void {
+    if (!this.#end()) return;
+    this.owner.runtime.monitor.counts.loadErrors++;
+    this.#failed(error);
+  }
+
+  /** False if it has ended before. */
+  #end(): boolean {
+    if (!this.running) return false;
+    this.owner.loads.delete(this);
+    leaveLoad(this);
+    return true;
+  }
+}
+
+/** Loads `keys` without touching storage. */
+export function loadUncached(core: Core, request: Request, keys: readonly string[]): Promise<unknown[]> {
+  return new Promise<Loaded>((resolve, reject) => {
+    new LoaderCall(core, request, new Map(keys.map((key) => [key, undefined])), resolve, reject).start();
+  }).then(({ resultFor }) => keys.map(resultFor));
+}

@@ -1,0 +1,35 @@
+import type { Scope } from '../format/keys';
+import { NO_TAGS, type StoredEntry } from '../format/record';
+import type { Tier } from '../tier/tier';
+import type { Core } from './core';
+import { look, open } from './look';
+
+export interface Found {
+  tier: Tier;
+  entry: StoredEntry;
+  value: unknown;
+}
+
+/** The nearest acceptable entry of each key. Changes nothing in any tier. */
+export async function peek(
+  { tiers, runtime }: Core,
+  scope: Scope,
+  keys: readonly string[],
+  accepts: (entry: StoredEntry, now: number) => boolean,
+  tags: readonly string[] = NO_TAGS,
+): Promise<(Found | undefined)[]> {
+  const found: (Found | undefined)[] = keys.map(() => undefined);
+  for (const tier of tiers) {
+    const indexes = [...keys.keys()].filter((i) => !found[i]);
+    if (indexes.length === 0) break;
+    const slots = indexes.map((i) => scope.slot(keys[i]));
+    const sights = await look(tier, scope, tags, slots);
+    await open(tier, sights, accepts);
+    for (const [at, { hit, entry, value, error }] of sights.entries()) {
+      if (error && !runtime.settings.failOpen) throw error;
+      if (error) runtime.monitor.report(error);
+      if (hit) found[indexes[at]] = { tier, entry: entry as StoredEntry, value };
+    }
+  }
+  return found;
+}
