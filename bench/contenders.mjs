@@ -142,6 +142,7 @@ export const CONTENDERS = {
   cacheable,
   'async-cache-dedupe': asyncCacheDedupe,
   'async-cache-dedupe, auto-pipelined': (setup) => asyncCacheDedupe(setup, PIPELINED),
+  'async-cache-dedupe, memory only': asyncCacheDedupe,
   'bare ioredis': bareIoredis,
   'bare ioredis, auto-pipelined': (setup) => bareIoredis(setup, PIPELINED),
   'bare memjs': bareMemjs,

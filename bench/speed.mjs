@@ -4,6 +4,8 @@ import { PEERS } from './contenders.mjs';
 import { child, figure, median, table } from './support.mjs';
 
 const BARE = 'bare ioredis';
+// async-cache-dedupe has no tiers and hands every caller the same object. It is shown, but is no peer here.
+const IN_MEMORY = ['bentocache', 'cacheable', 'async-cache-dedupe, memory only'];
 const ON_REDIS = [...PEERS, BARE, 'async-cache-dedupe, auto-pipelined', 'bare ioredis, auto-pipelined'];
 
 /** `targets` holds the least ratio to each rival. 'peers' is the fastest of them. */
@@ -36,7 +38,7 @@ const WORKLOADS = [
     grouped: true,
     memory: true,
     callers: 1,
-    rivals: PEERS,
+    rivals: IN_MEMORY,
     targets: { peers: 4 },
   },
   {
@@ -45,7 +47,7 @@ const WORKLOADS = [
     memory: true,
     shared: true,
     callers: 1,
-    rivals: [...PEERS, 'lru-cache'],
+    rivals: [...IN_MEMORY, 'lru-cache'],
     targets: { 'lru-cache': 0.5 },
   },
   {

@@ -21,7 +21,7 @@ export interface MemoryOptions {
 
 /** About what V8 spends on a key besides its text and value. */
 const OVERHEAD = 400;
-const MEMO_OVERHEAD = 600;
+const MEMO_OVERHEAD = 750;
 const PAGE = 1000;
 
 class MemoryCell extends Item implements Cell {

@@ -73,3 +73,63 @@ it('does not grow with invalidations', async () => {
   }
   expect(cache.stats().entries).toBe(2);
 });
+
+describe('hits from memory', () => {
+  const plain = () => ({ list: [{ id: 1 }], own: JSON.parse('{"__proto__":{"a":1}}') });
+
+  it.each([plain(), { at: [new Date(1)] }, { map: new Map([[1, {}]]) }])(
+    'give each caller a deep copy of %o',
+    async (value) => {
+      const cache = open();
+      await cache.set('k', value);
+      const [a, b] = [await cache.get('k'), await cache.getOrLoad('k', () => null)];
+      const parts = (item) => (typeof item === 'object' ? [item, ...Object.values(item).flatMap(parts)] : []);
+      expect([a, b]).toStrictEqual([value, value]);
+      expect(parts(a).filter((part) => parts(b).includes(part))).toEqual([]);
+    },
+  );
+
+  it('share one deeply frozen value under shareValues, unless freezing cannot protect it', async () => {
+    const cache = open({ storage: memory({ shareValues: true }) });
+    await cache.setMany([
+      { key: 'plain', value: plain() },
+      { key: 'dated', value: { at: new Date(1) } },
+    ]);
+    const [first, second] = [
+      await cache.getMany(['plain', 'dated']),
+      await cache.getMany(['plain', 'dated']),
+    ];
+    expect([first[0] === second[0], Object.isFrozen(first[0].list[0]), first[1].at === second[1].at]).toEqual(
+      [true, true, false],
+    );
+  });
+
+  it.each(['recyclable', 'key-based'])(
+    'end with an overwrite, an invalidation or the TTL (%s)',
+    async (versioning) => {
+      const clock = steppedClock();
+      const cache = open({ clock, versioning, ttl: '1s', storage: memory({ shareValues: true }) });
+      const group = cache.namespace('n');
+      for (const end of [
+        () => group.set('k', 2),
+        () => cache.invalidate('n'),
+        () => cache.invalidate('t'),
+        () => (clock.time += 1000),
+      ]) {
+        await group.set('k', 1, { tags: ['t'] });
+        expect([await group.get('k'), await group.get('k')]).toEqual([1, 1]);
+        await end();
+        expect(await cache.namespace('n').get('k')).not.toBe(1);
+      }
+    },
+  );
+
+  it('count their decoded copies against maxBytes', async () => {
+    const cache = open({ storage: memory({ maxBytes: 20_000 }) });
+    const keys = Array.from({ length: 30 }, (_, i) => `k${i}`);
+    await cache.setMany(keys.map((key) => ({ key, value: plain() })));
+    expect(cache.stats().evictions).toBe(0);
+    await cache.getMany(keys);
+    expect([cache.stats().evictions > 0, cache.stats().bytes <= 20_000]).toEqual([true, true]);
+  });
+});

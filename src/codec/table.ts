@@ -90,19 +90,32 @@ function writeCell(cells: Buffer, at: number, value: unknown, others: unknown[])
   return at + 1;
 }
 
-const knownColumns = new Map<string, string[]>();
+interface Header {
+  names: string;
+  columns: string[];
+}
 
-function readColumns(names: string): string[] {
-  let columns = knownColumns.get(names);
-  if (columns) return columns;
-  columns = JSON.parse(names) as string[];
+const headers = new Map<string, Header>();
+let lastHeader: Header | undefined;
+
+/** The columns named in the first `length` characters of `text`. */
+function readColumns(text: string, length: number): string[] {
+  const names = text.slice(0, length);
+  // Comparing is quicker than hashing, and reads come in runs of one shape.
+  if (names !== lastHeader?.names) lastHeader = headers.get(names) ?? parseHeader(names);
+  return lastHeader.columns;
+}
+
+function parseHeader(names: string): Header {
+  const columns = JSON.parse(names) as string[];
   if (!(columns.length > 0) || columns.some((name) => typeof name !== 'string' || name === '__proto__')) {
     throw new Error('A table has invalid columns.');
   }
-  if (knownColumns.size >= 256) knownColumns.clear();
   // A fresh string, since `names` is a slice that would keep cached values alive.
-  if (names.length <= 4096) knownColumns.set(JSON.stringify(columns), columns);
-  return columns;
+  const header: Header = { names: JSON.stringify(columns), columns };
+  if (headers.size >= 256) headers.clear();
+  if (names.length <= 4096) headers.set(header.names, header);
+  return header;
 }
 
 /** Reads the table that runs from `start` to the end of `bytes`. */
@@ -119,7 +132,7 @@ export function readTable(bytes: Buffer, start: number, unpack: (bytes: Uint8Arr
     const textEnd = at + 8 + bytes.readUInt32LE(at + 4);
     const text = bytes.toString('utf8', at + 8, textEnd);
     let char = columns ? 0 : bytes.readUInt32LE(start + 4);
-    columns ??= readColumns(text.slice(0, char));
+    columns ??= readColumns(text, char);
     at = textEnd;
     while (rows.length < blockEnd) {
       const row: Row = {};

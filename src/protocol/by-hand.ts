@@ -81,6 +81,6 @@ export class ByHand {
 
   #miss(stamps: Miss['stamps']): Miss {
     const { runtime } = this.#core;
-    return { stamps, moment: runtime.moment(), at: runtime.clock.now() };
+    return { stamps: this.#misses.retain(stamps), moment: runtime.moment(), at: runtime.clock.now() };
   }
 }

@@ -1,3 +1,4 @@
+import { holdsAt } from '../contract/bytes';
 import type { Stamp } from './flight';
 
 /** A `get` that found nothing, and whose caller may now be loading the value by hand. */
@@ -17,8 +18,18 @@ const GRACE = 60_000;
 export class Misses {
   #current = new Map<string, Miss>();
   #older = new Map<string, Miss>();
+  #latestStamps: Miss['stamps'] = [];
   /** The oldest miss of each batch that was forgotten, standing in for the rest. */
   #standIns: { miss: Miss; until: number }[] = [];
+
+  /** A copy that is safe to keep: a version read from a server is a view that pins the whole reply. */
+  retain(stamps: Miss['stamps']): Miss['stamps'] {
+    const latest = this.#latestStamps;
+    if (stamps.length !== latest.length || latest.some((stamp, depth) => !isSame(stamp, stamps[depth]))) {
+      this.#latestStamps = Array.from(stamps, (stamp) => stamp?.map((version) => new Uint8Array(version)));
+    }
+    return this.#latestStamps;
+  }
 
   remember(key: string, miss: Miss): void {
     if (this.#current.has(key) || this.#older.has(key)) return;
@@ -48,4 +59,8 @@ export class Misses {
     this.take(key, miss.at);
     this.remember(key, miss);
   }
+}
+
+function isSame(a: Stamp | undefined, b: Stamp | undefined): boolean {
+  return a && b ? a.length === b.length && a.every((version, i) => holdsAt(b[i], version, 0)) : a === b;
 }

@@ -30,9 +30,9 @@ export function read<T>(
   const nearest = core.tiers[0];
   const slots = keys.map((key) => scope.slot(key));
   return lookThen(nearest, scope, tags, slots, (sights) => {
-    const reading = new Reading(core, request, keys, onMiss);
     const inflating = open(nearest, sights, acceptedBy(request));
     const answer = (): T | Promise<T> => {
+      const reading = new Reading(core, request, keys, onMiss);
       const misses: number[] = [];
       for (let i = 0; i < keys.length; i++) {
         const { hit, entry, value, lease } = sights[i];

@@ -1,0 +1,57 @@
+// Usage: npm run bench -- [section ...] [--publish] [--rounds 15] [--ms 450] [--workload regexp] [--only regexp]
+import { execFileSync } from 'node:child_process';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { availableParallelism, cpus, totalmem } from 'node:os';
+import { parseArgs } from 'node:util';
+import { chart } from './chart.mjs';
+
+const SECTIONS = ['speed', 'races', 'scaling', 'eviction', 'context'];
+const here = (path) => new URL(path, import.meta.url);
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    publish: { type: 'boolean' },
+    rounds: { type: 'string', default: '15' },
+    ms: { type: 'string', default: '450' },
+    workload: { type: 'string' },
+    only: { type: 'string' },
+  },
+});
+const unknown = positionals.find((name) => !SECTIONS.includes(name));
+if (unknown) throw new Error(`No section "${unknown}". There are: ${SECTIONS.join(', ')}.`);
+if (values.publish && (values.workload || values.only))
+  throw new Error('--publish needs every workload and library.');
+if (!existsSync(here('node_modules'))) execFileSync('npm', ['ci'], { cwd: here('.'), stdio: 'inherit' });
+
+function machine() {
+  const versionOf = (command, flag) => /\d+\.\d+\.\d+/.exec(execFileSync(command, [flag]))[0];
+  const { dependencies } = JSON.parse(readFileSync(here('package.json')));
+  const libraries = Object.entries(dependencies).map(([name, version]) =>
+    version.startsWith('npm:') ? version.slice(4).replace('@', ' ') : `${name} ${version}`,
+  );
+  return [
+    `${availableParallelism()} cores of ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.versions.node},`,
+    `Redis ${versionOf('redis-server', '--version')} and memcached ${versionOf('memcached', '-V')} on loopback.`,
+    `Libraries: ${libraries.join(', ')}.`,
+  ].join('\n');
+}
+
+/** Replaces what stands between a section's markers in the manual. */
+function report(section, text) {
+  console.log(`\n## ${section}\n\n${text}`);
+  if (!values.publish) return;
+  const page = here('../docs/performance.md');
+  const between = new RegExp(`(<!-- ${section} -->\n)[^]*?(<!-- /${section} -->)`);
+  writeFileSync(
+    page,
+    readFileSync(page, 'utf8').replace(between, (_, open, close) => `${open}${text}\n${close}`),
+  );
+}
+
+report('machine', machine());
+for (const section of positionals.length > 0 ? positionals : SECTIONS) {
+  const run = (await import(`./${section}.mjs`))[section];
+  const { text, measured } = await run({ ...values, rounds: Number(values.rounds), ms: Number(values.ms) });
+  report(section, text);
+  if (measured && values.publish) writeFileSync(here('../docs/performance.svg'), chart(measured));
+}

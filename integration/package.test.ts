@@ -1,0 +1,126 @@
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { examplesOf, node, run } from './support/run';
+
+const EXPORTS = {
+  tidemark: [
+    'TidemarkError',
+    'chain',
+    'createCache',
+    'inProcessBus',
+    'json',
+    'memory',
+    'msgpack',
+    'raw',
+    'withBypass',
+  ],
+  'tidemark/memcached': ['memcached'],
+  'tidemark/redis': ['redis', 'redisBus'],
+  'tidemark/testing': ['storageConformance'],
+};
+
+const manifest = JSON.parse(readFileSync('package.json', 'utf8'));
+const root = mkdtempSync(join(tmpdir(), 'tidemark-package-'));
+const source = join(root, 'source');
+const tarball = join(root, `tidemark-${manifest.version}.tgz`);
+const tool = (name) => resolve('node_modules/.bin', name);
+const [example] = examplesOf('README.md');
+const asCommonJs = (code) =>
+  `${code.replace(/^import (.*) from (.*);$/m, 'const $1 = require($2);\n(async () => {')}})();`;
+afterAll(() => rmSync(root, { recursive: true, force: true }));
+
+// A copy, since packing rebuilds the dist that other tests are using.
+beforeAll(async () => {
+  const files = (await run('git', ['ls-files', '-z', '--cached', '--others', '--exclude-standard'])).split(
+    '\0',
+  );
+  for (const file of files.filter(existsSync)) cpSync(file, join(source, file));
+  const git = (...args) =>
+    run('git', ['-c', 'user.name=test', '-c', 'user.email=test@example.com', ...args], { cwd: source });
+  await git('init');
+  await git('add', '.');
+  await git('commit', '--no-gpg-sign', '-m', 'Copy');
+  symlinkSync(resolve('node_modules'), join(source, 'node_modules'));
+  await run('npm', ['pack', '--pack-destination', root], { cwd: source });
+});
+
+it('is clean under publint and arethetypeswrong', async () => {
+  expect(await run(tool('publint'), ['--strict', tarball])).toContain('All good');
+  expect(await run(tool('attw'), ['--no-definitely-typed', tarball])).toContain('No problems found');
+});
+
+it('names no registry in its lock files', () => {
+  for (const file of ['package-lock.json', 'bench/package-lock.json'])
+    expect(readFileSync(file, 'utf8')).not.toContain('"resolved"');
+});
+
+describe.each([
+  ['tarball', tarball],
+  ['git', `git+file://${source}`],
+])('installed from %s', (kind, spec) => {
+  const cwd = join(root, kind);
+  beforeAll(async () => {
+    mkdirSync(cwd);
+    writeFileSync(join(cwd, 'package.json'), '{}');
+    await run('npm', ['install', '--prefer-offline', spec, '@types/node@20'], { cwd });
+  }, 600_000);
+
+  it("runs the README's example by import and by require", async () => {
+    expect(await node(['--input-type=module', '-e', example.code], { cwd })).toBe(example.output);
+    expect(await node(['-e', asCommonJs(example.code)], { cwd })).toBe(example.output);
+  });
+
+  it('has types for both', async () => {
+    const [imports, ...body] = example.code.split('\n');
+    const typed = `${imports}
+      import { memcached } from 'tidemark/memcached';
+      import { redis } from 'tidemark/redis';
+      export async function main() {
+        ${body.join('\n')}
+        const ids: number[] = await findActive();
+        const names: (string | undefined)[] = await cache.getOrLoadMany(['a'], (keys) => new Map(keys.map((key) => [key, key])));
+        const renewed: number = await cache.getOrLoad('k', (context) => (context.etag ? context.notModified() : 1));
+        // @ts-expect-error: the type comes from the loader
+        const text: string = await cache.getOrLoad('k', () => 1);
+        // @ts-expect-error: a miss is undefined
+        const count: number = await cache.get<number>('k');
+        // @ts-expect-error: a misspelt option
+        createCache({ tll: 1 });
+        return [ids, names, renewed, text, count, memcached, redis];
+      }`;
+    for (const file of ['typed.mts', 'typed.cts']) writeFileSync(join(cwd, file), typed);
+    const flags = ['--noEmit', '--strict', '--module', 'node16', '--target', 'es2022'];
+    expect(await run(tool('tsc'), [...flags, 'typed.mts', 'typed.cts'], { cwd })).toBe('');
+  });
+
+  it('loads no network client with the main entry point', async () => {
+    const loaded = await node(['-p', "require('tidemark'), Object.keys(require.cache).join()"], { cwd });
+    expect([loaded.includes('msgpack'), /ioredis|memjs/.test(loaded)]).toEqual([true, false]);
+  });
+
+  it('gives import and require the same exports at each entry point', async () => {
+    // The optional peers come from this checkout, after the tests above have run without them.
+    for (const peer of Object.keys(manifest.peerDependencies ?? {})) {
+      mkdirSync(join(cwd, 'node_modules', peer, '..'), { recursive: true });
+      symlinkSync(resolve('node_modules', peer), join(cwd, 'node_modules', peer));
+    }
+    const subpaths = Object.keys(manifest.exports).filter((path) => !path.endsWith('.json'));
+    const program = `Promise.all(${JSON.stringify(subpaths)}.map(async (path) => {
+      const name = 'tidemark' + path.slice(1);
+      const [imported, required] = [await import(name), require(name)];
+      return [name, Object.keys(required).filter((key) => required[key] === imported[key]).sort()];
+    })).then((all) => console.log(JSON.stringify(Object.fromEntries(all))))`;
+    expect(JSON.parse(await node(['-e', program], { cwd }))).toEqual(EXPORTS);
+  });
+});
