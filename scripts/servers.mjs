@@ -2,7 +2,7 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -11,6 +11,21 @@ const children = new Set();
 process.on('exit', () => {
   for (const child of children) child.kill('SIGKILL');
 });
+
+/** Also where Debian and Homebrew put the programs that they leave off the PATH. */
+export function searchPath() {
+  const debian = existsSync('/usr/lib/postgresql') ? readdirSync('/usr/lib/postgresql') : [];
+  const brew = ['/opt/homebrew', '/usr/local'].flatMap((root) => [
+    `${root}/opt/postgresql@17/bin`,
+    `${root}/opt/cyrus-sasl/sbin`,
+  ]);
+  return [
+    process.env.PATH,
+    '/usr/sbin',
+    ...debian.map((version) => `/usr/lib/postgresql/${version}/bin`),
+    ...brew,
+  ].join(':');
+}
 
 /** Below the ephemeral range, so that no client socket takes it while a server restarts. */
 export async function freePort() {
@@ -102,9 +117,31 @@ export function startMemcached(...flags) {
 function addSaslUser(dir, { user, password }) {
   const database = join(dir, 'sasldb');
   writeFileSync(join(dir, 'memcached.conf'), `mech_list: plain\nsasldb_path: ${database}\n`);
-  const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin` };
+  const env = { ...process.env, PATH: searchPath() };
   execFileSync('saslpasswd2', ['-p', '-c', '-a', 'memcached', '-f', database, user], {
     input: password,
     env,
   });
+}
+
+export async function startPostgres() {
+  // It refuses to run as root.
+  const id = (flag) => Number(execFileSync('id', [flag, 'nobody']));
+  const user = process.getuid() === 0 ? { uid: id('-u'), gid: id('-g') } : {};
+  const options = { ...user, env: { PATH: searchPath(), LC_ALL: 'C' } };
+  const server = await startServer({
+    command: 'postgres',
+    args(port, dir) {
+      if (user.uid) chownSync(dir, user.uid, user.gid);
+      execFileSync('initdb', ['-D', 'data', '-U', 'postgres', '-A', 'trust', '-E', 'UTF8', '--no-sync'], {
+        ...options,
+        cwd: dir,
+      });
+      return ['-D', 'data', '-p', `${port}`, '-h', '127.0.0.1', '-k', '', '-F'];
+    },
+    ready: /ready to accept connections/,
+    options,
+    stopSignal: 'SIGQUIT',
+  });
+  return Object.assign(server, { url: `postgres://postgres@${server.address}/postgres` });
 }

@@ -1,16 +1,18 @@
 // Makes a fresh clone runnable: dependencies, a build and, with --servers, the servers that tests start.
 import { spawnSync } from 'node:child_process';
 import { existsSync, statSync } from 'node:fs';
+import { searchPath } from './servers.mjs';
 
 const SERVERS = [
   { command: 'redis-server', apt: 'redis-server', brew: 'redis' },
   { command: 'memcached', apt: 'memcached', brew: 'memcached' },
+  { command: 'initdb', apt: 'postgresql', brew: 'postgresql@17' },
   { command: 'saslpasswd2', apt: 'sasl2-bin libsasl2-modules', brew: 'cyrus-sasl' },
   { command: 'openssl', apt: 'openssl', brew: 'openssl' },
 ];
 
 const has = (command) =>
-  spawnSync('sh', ['-c', 'PATH=$PATH:/usr/sbin command -v "$1"', 'sh', command]).status === 0;
+  spawnSync('sh', ['-c', 'command -v "$1"', 'sh', command], { env: { PATH: searchPath() } }).status === 0;
 
 function run(command, ...args) {
   if (spawnSync(command, args, { stdio: 'inherit' }).status === 0) return;

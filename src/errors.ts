@@ -20,6 +20,7 @@ export type ErrorCode =
   | 'WRITE_FAILED'
   | 'INVALIDATION_FAILED'
   | 'INVALIDATION_LOST'
+  | 'COMMITTED_NOT_INVALIDATED'
   | 'CALLBACK_FAILED'
   | 'UNSUPPORTED'
   | 'CLOSED';
@@ -31,6 +32,8 @@ export class TidemarkError extends Error {
   readonly code: ErrorCode;
   /** The tiers at fault, if any. The bus counts as `'bus'`. */
   readonly tiers: readonly string[];
+  /** With `COMMITTED_NOT_INVALIDATED`, what the transaction returned. */
+  declare readonly result?: unknown;
 
   constructor(
     code: ErrorCode,

@@ -11,6 +11,7 @@ export function createCache(options: CacheOptions = {}): Cache {
 export { type MemoryOptions, memory } from '../storage/memory';
 export type { CacheOptions, LoadOptions, SetOptions } from './api/options';
 export type { Cache, Namespace, PingResult, SetItem, Stats, TierStats } from './api/types';
+export type { WrapOptions, Wrapped } from './api/wrap';
 export { inProcessBus } from './bus/in-process';
 export type { ClassCodec, Codec, CodecOptions } from './codec/codec';
 export { json } from './codec/json';
@@ -24,4 +25,5 @@ export type { BatchLoadContext, BatchLoader, EntryControls, LoadContext, Loader 
 export type { Inspection } from './protocol/survey';
 export { type BypassMode, withBypass } from './runtime/bypass';
 export type { Clock } from './runtime/clock';
+export type { CacheEvent } from './runtime/events';
 export { type Chain, type ChainLink, chain } from './tier/chain';

@@ -14,7 +14,7 @@ it.each([1, 501, 1001, 1501])(
       for (const name of result.calls) methods.add(name);
       reads += result.reads;
     }
-    expect([methods.size, reads > 10_000]).toEqual([19, true]);
+    expect([methods.size, reads > 10_000]).toEqual([20, true]);
   },
 );
 

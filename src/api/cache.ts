@@ -1,12 +1,14 @@
 import type { Storage } from '../contract/storage';
+import { kindOf, TidemarkError } from '../errors';
 import { keyRanges, Scope, versionKey } from '../format/keys';
 import { flatten, keyList, type Names, namespaceList } from '../input/names';
-import { invalidOption } from '../input/options';
+import { checkFunction, invalidOption } from '../input/options';
 import { Core } from '../protocol/core';
 import { requireListing } from '../protocol/survey';
 import type { Clock } from '../runtime/clock';
+import type { CacheEvent } from '../runtime/events';
 import { resolveLinks } from '../tier/chain';
-import { drop, Handle, modeOf } from './namespace';
+import { Handle } from './namespace';
 import { type CacheOptions, DEFAULT_POLICY, resolvePolicy, resolveSettings } from './options';
 import type { Cache, PingResult, Stats } from './types';
 
@@ -22,7 +24,22 @@ export function buildCache(options: CacheOptions, defaultStorage: (clock: Clock)
       'able to list its keys, so that it can be emptied after the bus was down',
     );
   }
-  return new RootHandle(new Core(settings, policy, links, options.bus), new Scope(settings.prefix, []));
+  const core = new Core(settings, policy, links, options.bus);
+  const cache = new RootHandle(core, new Scope(settings.prefix, []));
+  cores.set(cache, core);
+  return cache;
+}
+
+const cores = new WeakMap<object, Core>();
+
+/** The inside of a cache, for the integrations in this package. */
+export function coreOf(cache: Cache, where: string): Core {
+  const core = cores.get(cache);
+  if (core) return core;
+  throw new TidemarkError(
+    'INVALID_ARGUMENT',
+    `${where} needs what createCache() returned, not ${kindOf(cache)}.`,
+  );
 }
 
 /** The handle for plain keys, with the methods that concern the whole cache. */
@@ -43,24 +60,36 @@ class RootHandle extends Handle implements Cache {
       { key: versionKey(scope.prefix, name) },
       { key: scope.slot(name) },
     ]);
-    await drop(this.#core, targets, list.length);
+    await this.#core.drop({ targets, names: list });
   }
 
   async invalidate(...namespaces: Names): Promise<void> {
-    const targets = namespaceList(namespaces, 'invalidate').map((name) => ({
-      key: versionKey(this.#scope.prefix, name),
-    }));
-    await drop(this.#core, targets, targets.length);
+    const names = [...namespaceList(namespaces, 'invalidate')];
+    await this.#core.drop({
+      targets: names.map((name) => ({ key: versionKey(this.#scope.prefix, name) })),
+      names,
+    });
+  }
+
+  async transaction<T>(fn: () => T | PromiseLike<T>): Promise<T> {
+    checkFunction(fn, 'The argument of transaction');
+    this.#core.mode();
+    return this.#core.transactions.run(fn);
+  }
+
+  subscribe(listener: (event: CacheEvent) => void): () => void {
+    checkFunction(listener, 'The listener');
+    return this.#core.runtime.monitor.subscribe(listener);
   }
 
   override async clear(): Promise<void> {
     requireListing(this.#core, 'clear()');
     const targets = keyRanges(this.#scope.prefix).map((key) => ({ key, range: true }));
-    await drop(this.#core, targets, 1);
+    await this.#core.drop({ targets, names: ['*'] });
   }
 
   async ping(): Promise<PingResult[]> {
-    if (modeOf(this.#core) === 'all') return [];
+    if (this.#core.mode() === 'all') return [];
     return Promise.all(
       this.#core.tiers.map(async ({ name, port }): Promise<PingResult> => {
         const start = performance.now();

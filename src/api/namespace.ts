@@ -1,4 +1,4 @@
-import { closedError, kindOf, TidemarkError } from '../errors';
+import { kindOf, TidemarkError } from '../errors';
 import { Scope } from '../format/keys';
 import { NO_TAGS } from '../format/record';
 import { type Duration, parseDuration } from '../input/duration';
@@ -18,18 +18,17 @@ import type { Core } from '../protocol/core';
 import type { Request } from '../protocol/flight';
 import type { Front, Memo } from '../protocol/front';
 import { loadUncached } from '../protocol/loader-call';
-import { enclosingLoad } from '../protocol/nesting';
+import { runningLoads } from '../protocol/nesting';
 import { peek } from '../protocol/peek';
 import { isLive } from '../protocol/policy';
 import { all, read } from '../protocol/read';
 import { type Inspection, inspect, listKeys, requireListing } from '../protocol/survey';
 import { increment, renew, setIfAbsent } from '../protocol/update';
 import { reload } from '../protocol/write';
-import { type BypassMode, currentBypass } from '../runtime/bypass';
-import type { Target } from '../tier/ledger';
 import { abortable, checkSignal } from './abort';
 import { LOAD_OPTIONS, type LoadOptions, resolvePolicy, SET_OPTIONS, type SetOptions } from './options';
 import type { Namespace, SetItem } from './types';
+import { type WrapOptions, type Wrapped, wrap } from './wrap';
 
 /** Checks each call's input, applies the bypass, and hands over to the protocol. */
 export class Handle implements Namespace {
@@ -55,7 +54,9 @@ export class Handle implements Namespace {
       checkKey(key);
       const front = this.#front();
       const memo = front?.find(this.#scope, key, NO_TAGS);
-      return (memo ? Promise.resolve(front?.take(memo)) : this.#get([key], first)) as Promise<T | undefined>;
+      return (
+        memo ? Promise.resolve(front?.take(memo, this.#scope, key)) : this.#get([key], first)
+      ) as Promise<T | undefined>;
     } catch (error) {
       return Promise.reject(error);
     }
@@ -77,7 +78,7 @@ export class Handle implements Namespace {
       const request = options === undefined ? undefined : this.#request('load', options, { one: loader });
       const front = this.#front();
       const memo = front?.find(this.#scope, key, request?.tags ?? NO_TAGS);
-      if (memo) return Promise.resolve(front?.take(memo) as T);
+      if (memo) return Promise.resolve(front?.take(memo, this.#scope, key) as T);
       return this.#load(
         request ?? this.#request('load', undefined, { one: loader }),
         [key],
@@ -121,13 +122,14 @@ export class Handle implements Namespace {
         ttl: item.ttl === undefined ? undefined : parseDuration(item.ttl, 'ttl'),
       });
     }
-    if (this.#mode() === 'all' || byKey.size === 0) return;
+    const mode = this.#core.mode();
+    if (mode === 'transaction') return this.#dropKeys([...byKey.keys()]);
+    if (mode === 'all' || byKey.size === 0) return;
     await this.#core.pending.track(this.#hand().set(request, byKey));
   }
 
   async delete(...keys: Names): Promise<void> {
-    const names = keyList(flatten(keys));
-    await drop(this.#core, this.#targets(names), names.length);
+    await this.#dropKeys(keyList(flatten(keys)));
   }
 
   async has(key: string): Promise<boolean> {
@@ -136,16 +138,19 @@ export class Handle implements Namespace {
 
   async ttl(key: string): Promise<number | undefined> {
     checkKey(key);
-    const [found] = this.#mode() ? [] : await peek(this.#core, this.#scope, [key], isLive);
+    const [found] = this.#core.mode() ? [] : await peek(this.#core, this.#scope, [key], isLive);
     return found && Math.max(1, Math.ceil(found.entry.expiresAt - this.#core.runtime.clock.now()));
   }
 
   async expire(key: string, ttl: Duration): Promise<boolean> {
     const ms = parseDuration(ttl, 'ttl');
+    // It may be meant to cut a life short, which a transaction must not lose.
+    if (this.#core.mode() === 'transaction') return this.delete(key).then(() => false);
     return this.#update(key, undefined, false, (request) => renew(this.#core, request, key, ms));
   }
 
-  touch(key: string): Promise<boolean> {
+  async touch(key: string): Promise<boolean> {
+    if (this.#core.mode() === 'transaction') return this.has(key);
     return this.#update(key, undefined, false, (request) => renew(this.#core, request, key, undefined));
   }
 
@@ -171,7 +176,7 @@ export class Handle implements Namespace {
     checkOptions(options, ['prefix'], 'keys()');
     const prefix = optionalText(options.prefix, 'prefix') ?? '';
     requireListing(this.#core, 'keys()');
-    if (!this.#mode()) yield* listKeys(this.#core, this.#scope, prefix);
+    if (!this.#core.mode()) yield* listKeys(this.#core, this.#scope, prefix);
   }
 
   async deleteByPrefix(prefix: string): Promise<void> {
@@ -182,22 +187,28 @@ export class Handle implements Namespace {
         'A prefix ends in the middle of a character. Cut it at a whole one.',
       );
     }
-    requireListing(this.#core, 'deleteByPrefix()');
-    await drop(this.#core, [{ key: this.#scope.slot(prefix), range: true }], 1);
+    await this.#dropRange(prefix, 'deleteByPrefix()');
   }
 
-  async clear(): Promise<void> {
-    requireListing(this.#core, 'clear()');
-    await drop(this.#core, [{ key: this.#scope.start, range: true }], 1);
+  clear(): Promise<void> {
+    return this.#dropRange('', 'clear()');
   }
 
   async inspect(key: string): Promise<Inspection[]> {
     checkKey(key);
-    return this.#mode() === 'all' ? [] : inspect(this.#core, this.#scope, key);
+    return this.#core.mode() === 'all' ? [] : inspect(this.#core, this.#scope, key);
   }
 
-  #mode(): BypassMode | undefined {
-    return modeOf(this.#core);
+  wrap<Args extends unknown[], Result>(
+    fn: (...args: Args) => Result | PromiseLike<Result>,
+    options: WrapOptions<Args>,
+  ): Wrapped<Args, Result> {
+    return wrap(this, (handle, ...call) => (handle as Handle).#reload(...call), fn, options);
+  }
+
+  #reload<T>(key: string, loader: Loader<T>, options: LoadOptions): Promise<T> {
+    checkKey(key);
+    return this.#load(this.#request('bypass', options, { one: loader }), [key], first) as Promise<T>;
   }
 
   #hand(): ByHand {
@@ -205,12 +216,21 @@ export class Handle implements Namespace {
     return this.#byHand;
   }
 
-  #targets(keys: readonly string[]): Target[] {
-    return keys.map((key) => this.#core.invalidator.targetOf(this.#scope, this.#scope.slot(key)));
+  #dropKeys(names: readonly string[]): Promise<void> {
+    const targets = names.map((key) => this.#core.invalidator.targetOf(this.#scope, this.#scope.slot(key)));
+    return this.#core.drop({ targets, names });
+  }
+
+  async #dropRange(prefix: string, method: string): Promise<void> {
+    requireListing(this.#core, method);
+    await this.#core.drop({
+      targets: [{ key: this.#scope.slot(prefix), range: true }],
+      names: [`${prefix}*`],
+    });
   }
 
   #front(): Front | undefined {
-    return this.#mode() ? undefined : this.#core.front;
+    return this.#core.mode() ? undefined : this.#core.front;
   }
 
   #allInMemory(keys: readonly string[], tags: readonly string[]): Promise<unknown[]> | undefined {
@@ -221,13 +241,15 @@ export class Handle implements Namespace {
       if (!memo) return undefined;
       memos.push(memo);
     }
-    return Promise.resolve(memos.map((memo) => front?.take(memo)));
+    return Promise.resolve(memos.map((memo, i) => front?.take(memo, this.#scope, keys[i])));
   }
 
   #get<T>(keys: readonly string[], finish: (values: unknown[]) => T): Promise<T> {
-    const mode = this.#mode();
-    if (mode === 'all') return Promise.resolve(finish(keys.map(() => undefined)));
-    return mode === 'read' ? this.#hand().missAll(keys).then(finish) : this.#hand().get(keys, finish);
+    const mode = this.#core.mode();
+    if (!mode) return this.#hand().get(keys, finish);
+    return (mode === 'read' ? this.#hand().missAll(keys) : Promise.resolve(keys.map(() => undefined))).then(
+      finish,
+    );
   }
 
   #load<T>(
@@ -237,7 +259,7 @@ export class Handle implements Namespace {
     signal?: AbortSignal,
   ): Promise<T> {
     if (signal) return abortable(signal, () => this.#load(request, keys, finish));
-    const mode = this.#mode();
+    const mode = this.#core.mode() ?? (request.kind === 'bypass' ? 'read' : undefined);
     if (!mode) return read(this.#core, request, keys, finish);
     return (mode === 'read' ? reload : loadUncached)(this.#core, { ...request, kind: 'bypass' }, keys).then(
       finish,
@@ -253,7 +275,13 @@ export class Handle implements Namespace {
   ): Promise<T> {
     checkKey(key);
     const request = this.#request('set', options);
-    return this.#mode() === 'all' ? skipped : this.#core.pending.track(run(request));
+    const mode = this.#core.mode();
+    if (mode === 'transaction') {
+      const message =
+        'setIfAbsent and counters cannot wait for a commit. Call them outside cache.transaction().';
+      throw new TidemarkError('UNSUPPORTED', message);
+    }
+    return mode === 'all' ? skipped : this.#core.pending.track(run(request));
   }
 
   #request(kind: Request['kind'], options: LoadOptions | undefined, loader?: AnyLoader): Request {
@@ -277,24 +305,11 @@ export class Handle implements Namespace {
       tags,
       policy,
       loader,
-      nested: loader !== undefined && enclosingLoad() !== undefined,
+      nested: loader !== undefined && runningLoads.current() !== undefined,
     };
   }
 }
 
 function first(values: unknown[]): unknown {
   return values[0];
-}
-
-/** Every call asks this first. */
-export function modeOf(core: Core): BypassMode | undefined {
-  if (core.runtime.closed) throw closedError();
-  return currentBypass();
-}
-
-/** Deletes `targets`, which stand for `count` of the caller's names. */
-export async function drop(core: Core, targets: readonly Target[], count: number): Promise<void> {
-  if (modeOf(core) === 'all') return;
-  core.runtime.monitor.counts.invalidations += count;
-  await core.pending.track(core.invalidator.invalidate(targets));
 }

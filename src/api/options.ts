@@ -81,7 +81,7 @@ export interface CacheOptions extends Freshness {
 }
 
 const LIFETIME = ['ttl', 'staleWhileRevalidate', 'staleIfError', 'jitter', 'maxTtl'];
-const FRESHNESS = [...LIFETIME, 'negativeTtl', 'waitUntil'];
+export const FRESHNESS: readonly string[] = [...LIFETIME, 'negativeTtl', 'waitUntil'];
 export const SET_OPTIONS: readonly string[] = [...LIFETIME, 'tags'];
 export const LOAD_OPTIONS: readonly string[] = [...FRESHNESS, 'tags', 'signal'];
 const CACHE_OPTIONS = [

@@ -2,8 +2,10 @@ import type { Duration } from '../input/duration';
 import type { Names } from '../input/names';
 import type { BatchLoader, Loader } from '../protocol/context';
 import type { Inspection } from '../protocol/survey';
+import type { CacheEvent } from '../runtime/events';
 import type { Counters } from '../runtime/monitor';
 import type { LoadOptions, SetOptions } from './options';
+import type { WrapOptions, Wrapped } from './wrap';
 
 /** One entry for `setMany`. */
 export interface SetItem<T = unknown> {
@@ -35,6 +37,12 @@ export interface Namespace {
   delete(...keys: Names): Promise<void>;
   /** A handle for the entries that belong to these namespaces as well. It is cheap and needs no closing. */
   namespace(...names: Names): Namespace;
+
+  /** Returns `fn` with its results cached by its arguments. */
+  wrap<Args extends unknown[], Result>(
+    fn: (...args: Args) => Result | PromiseLike<Result>,
+    options: WrapOptions<Args>,
+  ): Wrapped<Args, Result>;
 
   /** True if `get` would find a value. */
   has(key: string): Promise<boolean>;
@@ -68,6 +76,13 @@ export interface Cache extends Namespace {
   invalidate(...namespaces: Names): Promise<void>;
   /** Drops everything under the cache's prefix, namespaces included. Every tier must be able to list. */
   clear(): Promise<void>;
+  /**
+   * Wraps a database transaction. Inside, reads go to the loader, nothing is stored, and deletes and sets
+   * become deletes that are carried out when the outermost `fn` settles.
+   */
+  transaction<T>(fn: () => T | PromiseLike<T>): Promise<T>;
+  /** Calls `listener` with every event. Returns a function that stops it. */
+  subscribe(listener: (event: CacheEvent) => void): () => void;
   /** Asks each tier whether it answers. */
   ping(): Promise<PingResult[]>;
   /** A snapshot of the counters. */

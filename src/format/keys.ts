@@ -40,7 +40,8 @@ export class Scope {
   /** `namespaces` must be sorted and free of repeats. */
   constructor(prefix: string, namespaces: readonly string[]) {
     this.prefix = prefix;
-    this.namespaces = namespaces;
+    // Frozen, since events hand it to the user's code.
+    this.namespaces = Object.freeze(namespaces);
     this.versionKeys = namespaces.map((name) => versionKey(prefix, name));
     let list = namespaces.map(escapeName).join(',');
     if (list.length > LONGEST_LIST) list = `#${createHash('sha256').update(list).digest('base64url')}`;

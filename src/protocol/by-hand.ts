@@ -34,8 +34,10 @@ export class ByHand {
   /** `get` under a read bypass. */
   async missAll(keys: readonly string[]): Promise<undefined[]> {
     const miss = this.#miss(await currentStamps(this.#core, this.#request));
-    for (const key of keys) this.#misses.remember(key, miss);
-    this.#core.runtime.monitor.counts.misses += keys.length;
+    for (const key of keys) {
+      this.#misses.remember(key, miss);
+      this.#core.runtime.monitor.miss(key, this.#request.scope.namespaces, 'bypassed');
+    }
     return keys.map(() => undefined);
   }
 

@@ -1,6 +1,7 @@
 import { BusLink } from '../bus/link';
 import type { Bus } from '../contract/bus';
 import { closedError, messageOf, TidemarkError } from '../errors';
+import { type BypassMode, currentBypass } from '../runtime/bypass';
 import { Deadlines } from '../runtime/deadlines';
 import { Pending } from '../runtime/pending';
 import { Runtime, type Settings } from '../runtime/runtime';
@@ -17,9 +18,12 @@ import { Renewals } from './lease';
 import type { LoaderCall } from './loader-call';
 import type { Policy } from './policy';
 import { Refreshes } from './refresh';
+import { type Drop, Transactions } from './transactions';
 
 /** How long `close()` waits for writes and refreshes. */
 const DRAIN = 5000;
+
+export type Mode = BypassMode | 'transaction';
 
 /** The state of one cache, from creation to close. The protocol's functions take it first. */
 export class Core {
@@ -36,6 +40,7 @@ export class Core {
   readonly loads: Deadlines<LoaderCall>;
   readonly refreshes: Refreshes = new Refreshes(this);
   readonly keyLocks: KeyLocks | undefined;
+  readonly transactions: Transactions = new Transactions(this);
   readonly updates = new Turns();
   readonly pending = new Pending();
   #closing: Promise<void> | undefined;
@@ -54,6 +59,17 @@ export class Core {
     this.loads = new Deadlines(runtime.timers, settings.loadTimeout, (call) => call.timeOut());
     const { keyLockTimeout } = settings;
     this.keyLocks = keyLockTimeout === undefined ? undefined : new KeyLocks(runtime.timers, keyLockTimeout);
+  }
+
+  /** How the calling code may use storage. Every call asks this first. */
+  mode(): Mode | undefined {
+    if (this.runtime.closed) throw closedError();
+    const bypass = currentBypass();
+    return bypass !== 'all' && this.transactions.active ? 'transaction' : bypass;
+  }
+
+  async drop(drop: Drop): Promise<void> {
+    if (this.mode() !== 'all') await this.transactions.drop(drop);
   }
 
   close(): Promise<void> {

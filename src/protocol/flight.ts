@@ -1,8 +1,8 @@
 import type { Scope } from '../format/keys';
 import type { Entry, Lease, Purpose, StoredEntry } from '../format/record';
+import type { MissReason } from '../runtime/events';
 import type { Tier } from '../tier/tier';
 import type { AnyLoader } from './context';
-import type { MissReason } from './look';
 import type { Policy } from './policy';
 
 /** What a call asks for. Its keys' flights share it. */

@@ -2,10 +2,11 @@ import { isMap } from 'node:util/types';
 import { kindOf, TidemarkError } from '../errors';
 import type { Scope } from '../format/keys';
 import type { Entry } from '../format/record';
+import type { LoadSpan } from '../runtime/events';
 import { type AnyLoader, BatchContext } from './context';
 import type { Core } from './core';
 import type { Request } from './flight';
-import { enclosingLoad, enterLoad, leaveLoad, type RunningLoad } from './nesting';
+import { type RunningLoad, runningLoads } from './nesting';
 
 export interface Loaded {
   resultFor(key: string): unknown;
@@ -23,11 +24,14 @@ export class LoaderCall implements RunningLoad {
   readonly keys: ReadonlyMap<string, Entry | undefined>;
   readonly inBackground: boolean;
   parent: RunningLoad | undefined;
-  running = true;
+  open = true;
   readonly #loader: AnyLoader;
   readonly #context: BatchContext;
   readonly #loaded: (result: Loaded) => void;
   readonly #failed: (error: unknown) => void;
+  #span: LoadSpan | undefined;
+  /** Set only if someone listens. */
+  #startedAt: number | undefined;
 
   constructor(
     core: Core,
@@ -40,7 +44,7 @@ export class LoaderCall implements RunningLoad {
     this.scope = request.scope;
     this.keys = keys;
     this.inBackground = request.kind === 'refresh';
-    this.parent = request.nested ? enclosingLoad() : undefined;
+    this.parent = request.nested ? runningLoads.current() : undefined;
     this.#loader = request.loader as AnyLoader;
     this.#context = new BatchContext(keys);
     this.#loaded = loaded;
@@ -51,12 +55,17 @@ export class LoaderCall implements RunningLoad {
     const loader = this.#loader;
     const context = this.#context;
     const keys = [...this.keys.keys()];
-    this.owner.runtime.monitor.counts.loads++;
+    const { monitor } = this.owner.runtime;
+    const call = (): unknown =>
+      'one' in loader ? loader.one(context.for(keys[0])) : loader.many(keys, context);
+    monitor.counts.loads++;
+    this.#startedAt = monitor.emit && performance.now();
     this.owner.loads.add(this);
     try {
-      const result = enterLoad(this, () =>
-        'one' in loader ? loader.one(context.for(keys[0])) : loader.many(keys, context),
-      );
+      const result = runningLoads.enter(this, () => {
+        this.#span = monitor.tracer?.({ keys: keys.length, background: this.inBackground });
+        return this.#span ? this.#span.run(call) : call();
+      });
       Promise.resolve(result).then(
         (value) => this.#succeed(value),
         (error: unknown) => this.#fail(error),
@@ -91,16 +100,29 @@ export class LoaderCall implements RunningLoad {
   }
 
   #fail(error: unknown): void {
-    if (!this.#end()) return;
-    this.owner.runtime.monitor.counts.loadErrors++;
-    this.#failed(error);
+    if (this.#end({ error })) this.#failed(error);
   }
 
   /** False if it has ended before. */
-  #end(): boolean {
-    if (!this.running) return false;
+  #end(failure?: { error: unknown }): boolean {
+    if (!this.open) return false;
+    const { monitor } = this.owner.runtime;
     this.owner.loads.delete(this);
-    leaveLoad(this);
+    runningLoads.leave(this);
+    if (failure) monitor.counts.loadErrors++;
+    if (this.#span) monitor.shield('A span', () => this.#span?.end(failure));
+    if (this.#startedAt !== undefined) {
+      const { namespaces } = this.scope;
+      const duration = performance.now() - this.#startedAt;
+      monitor.emit?.({
+        type: 'load',
+        keys: [...this.keys.keys()],
+        namespaces,
+        background: this.inBackground,
+        duration,
+        ok: !failure,
+      });
+    }
     return true;
   }
 }

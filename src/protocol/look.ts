@@ -9,10 +9,8 @@ import {
   type StoredRecord,
   stampHolds,
 } from '../format/record';
+import type { MissReason } from '../runtime/events';
 import type { Tier, Versions } from '../tier/tier';
-
-/** Why a tier has no hit for a key. */
-export type MissReason = 'absent' | 'expired' | 'invalidated' | 'unreadable' | 'distrusted' | 'unavailable';
 
 /** One slot of one tier, as one read saw it. */
 export class Sight {

@@ -81,6 +81,8 @@ function board(
   return [flights, new Set(started)];
 }
 
+type Failure = [index: number, outcome: Outcome & { kind: 'failed' }, flight: Flight];
+
 /** Gathers one call's values from hits and from the outcomes of flights. */
 export class Reading {
   readonly #values: unknown[];
@@ -101,17 +103,29 @@ export class Reading {
 
   hit(index: number, tier: Tier, entry: Entry, value: unknown, refreshing: boolean): void {
     const { monitor, clock } = this.#core.runtime;
-    const { policy, kind } = this.#request;
+    const { policy, kind, scope } = this.#request;
     this.#values[index] = value;
     tier.hits++;
     monitor.counts.hits++;
-    if (!entry.payload) monitor.counts.negativeHits++;
+    const negative = !entry.payload;
     const servesStale = kind === 'load' && (policy.staleWhileRevalidate > 0 || policy.staleIfError > 0);
-    if (!servesStale || clock.now() < entry.expiresAt) return;
-    monitor.counts.staleHits++;
-    if (refreshing) return;
+    const stale = servesStale && clock.now() >= entry.expiresAt;
+    if (negative) monitor.counts.negativeHits++;
+    if (stale) monitor.counts.staleHits++;
+    const key = this.#keys[index];
+    monitor.emit?.({ type: 'hit', key, namespaces: scope.namespaces, tier: tier.name, stale, negative });
+    if (!stale || refreshing) return;
     this.#stale ??= [];
-    this.#stale.push(this.#keys[index]);
+    this.#stale.push(key);
+  }
+
+  #miss(index: number, { reason }: Flight): void {
+    const { scope, kind } = this.#request;
+    this.#core.runtime.monitor.miss(
+      this.#keys[index],
+      scope.namespaces,
+      kind === 'bypass' ? 'bypassed' : reason,
+    );
   }
 
   /** Starts the refresh of what was served stale, and returns the values. */
@@ -127,17 +141,17 @@ export class Reading {
     own: Set<Flight>,
     finish: (values: unknown[]) => T,
   ): Promise<T> {
-    const { values, monitor } = this.#core.runtime;
+    const { values } = this.#core.runtime;
     const retries: [index: number, tags?: readonly string[]][] = [];
-    const failures: [index: number, failure: Outcome & { kind: 'failed' }][] = [];
+    const failures: Failure[] = [];
     for (const [i, index] of indexes.entries()) {
       const outcome = await flights[i].outcome;
       if (outcome.kind === 'retry') {
         retries.push([index, outcome.tags]);
       } else if (outcome.kind === 'failed') {
-        failures.push([index, outcome]);
+        failures.push([index, outcome, flights[i]]);
       } else if (outcome.kind === 'miss') {
-        monitor.counts.misses++;
+        this.#miss(index, flights[i]);
         this.#onMiss?.(this.#keys[index], outcome.stamps);
       } else {
         const owned = outcome.owner === flights[i] && own.delete(outcome.owner);
@@ -147,7 +161,7 @@ export class Reading {
         if (value instanceof Unreadable) {
           retries.push([index]);
         } else if (outcome.kind === 'loaded') {
-          monitor.counts.misses++;
+          this.#miss(index, flights[i]);
           this.#values[index] = value;
         } else if (
           owned ||
@@ -192,7 +206,7 @@ export class Reading {
   }
 
   /** `staleIfError` reads afresh, so that an entry invalidated during the failed load is not served. */
-  async #fallBack(failed: [index: number, failure: Outcome & { kind: 'failed' }][]): Promise<void> {
+  async #fallBack(failed: Failure[]): Promise<void> {
     const { monitor } = this.#core.runtime;
     const { scope, tags, policy, kind } = this.#request;
     const tolerated =
@@ -202,7 +216,7 @@ export class Reading {
     const found = tolerated ? await peek(this.#core, scope, keys, accepts, tags) : [];
     const fatal = failed.find((_, i) => !found[i]);
     if (fatal) {
-      monitor.counts.misses += failed.length;
+      for (const [index, , flight] of failed) this.#miss(index, flight);
       throw fatal[1].error;
     }
     for (const [i, [index]] of failed.entries()) {

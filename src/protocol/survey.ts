@@ -2,9 +2,10 @@
 import { TidemarkError } from '../errors';
 import type { Scope } from '../format/keys';
 import { NO_TAGS } from '../format/record';
+import type { MissReason } from '../runtime/events';
 import type { Core } from './core';
 import { seemsAlive } from './lease';
-import { look, type MissReason, open } from './look';
+import { look, open } from './look';
 import { peek } from './peek';
 import { isLive } from './policy';
 

@@ -1,4 +1,5 @@
 import { messageOf, TidemarkError } from '../errors';
+import type { CacheEvent, LoadTracer, MissReason } from './events';
 
 /** Counts since the cache was created. Reads are counted by key. */
 export interface Counters {
@@ -35,6 +36,10 @@ export class Monitor {
     invalidations: 0,
     busEvictions: 0,
   };
+  /** Set only while someone listens, so that `emit?.({ … })` does not even build the event otherwise. */
+  emit: ((event: CacheEvent) => void) | undefined;
+  tracer: LoadTracer | undefined;
+  readonly #listeners = new Set<{ listener: (event: CacheEvent) => unknown }>();
   readonly #onError: ((error: TidemarkError) => unknown) | undefined;
   readonly #reported = new WeakSet<TidemarkError>();
   readonly #warnedAt = new Map<string, number>();
@@ -43,10 +48,28 @@ export class Monitor {
     this.#onError = onError;
   }
 
+  subscribe(listener: (event: CacheEvent) => unknown): () => void {
+    const subscription = { listener };
+    this.#listeners.add(subscription);
+    this.emit = (event: CacheEvent): void => {
+      for (const each of this.#listeners) this.shield('A listener', () => each.listener(event));
+    };
+    return (): void => {
+      this.#listeners.delete(subscription);
+      if (this.#listeners.size === 0) this.emit = undefined;
+    };
+  }
+
+  miss(key: string, namespaces: readonly string[], reason: MissReason | 'bypassed'): void {
+    this.counts.misses++;
+    this.emit?.({ type: 'miss', key, namespaces, reason });
+  }
+
   /** One failed storage call fails many callers, but is reported once. */
   report(error: TidemarkError): void {
     if (this.#reported.has(error) || error.code === 'CLOSED') return;
     this.#reported.add(error);
+    this.emit?.({ type: 'error', error });
     const onError = this.#onError;
     if (onError) this.shield('onError', () => onError(error));
     else this.#warn(error);

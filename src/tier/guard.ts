@@ -79,6 +79,7 @@ export class Guard {
   #open(cause: TidemarkError): void {
     if (this.down) return;
     this.down = this.#error('TIER_DOWN', `is left alone until it recovers. ${cause.message}`, cause);
+    this.#runtime.monitor.emit?.({ type: 'breaker', tier: this.#target.name, open: true });
     this.#probe(0);
   }
 
@@ -86,7 +87,9 @@ export class Guard {
     this.#runtime.timers.background(backoff(attempt, 50, 1000), () => {
       this.#send('read', () => this.#target.probe()).then(
         () => {
-          if (this.down?.code === 'TIER_DOWN') this.down = undefined;
+          if (this.down?.code !== 'TIER_DOWN') return;
+          this.down = undefined;
+          this.#runtime.monitor.emit?.({ type: 'breaker', tier: this.#target.name, open: false });
         },
         () => this.#probe(attempt + 1),
       );

@@ -23,6 +23,7 @@ const EXPECTED = [
   'TIER_FAILED',
   'TIER_TIMEOUT',
   'TIER_DOWN',
+  'COMMITTED_NOT_INVALIDATED',
   'ORIGIN',
 ];
 
@@ -174,6 +175,10 @@ export function workload(setup) {
       }
       return changing([entry.name], run, () => [{ entries: [entry.name], overwrite: write.id }]);
     },
+    transaction: (entry) =>
+      dropping([entry.name], () =>
+        cache.transaction(() => handle(entry).set(entry.key, 'never stored').then(pause)),
+      ),
     delete: (entry) => dropping([entry.name], () => handle(entry).delete(entry.key)),
     invalidate(entry) {
       const groups = [random.pick(entry.groups) ?? 'x'];

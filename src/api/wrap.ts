@@ -1,0 +1,61 @@
+import { callKey } from '../input/arguments';
+import { checkArray, checkFunction, checkOptions, invalidOption } from '../input/options';
+import type { Loader } from '../protocol/context';
+import { DEFAULT_POLICY, FRESHNESS, type Freshness, type LoadOptions, resolvePolicy } from './options';
+import type { Namespace } from './types';
+
+/** Options of `wrap`. */
+export interface WrapOptions<Args extends unknown[]> extends Freshness {
+  /** Starts each key. It must differ from every other wrapped function's, and be the same in every process. */
+  name: string;
+  /** The namespaces of its entries, or a function that gives them for a call's arguments. */
+  namespaces?: readonly string[] | ((...args: Args) => readonly string[]);
+}
+
+/** A cached function. */
+export interface Wrapped<Args extends unknown[], Result> {
+  (...args: Args): Promise<Result>;
+  /** Drops the entry for these arguments. */
+  delete(...args: Args): Promise<void>;
+  /** Recomputes and stores the entry for these arguments. Other callers get the old one meanwhile. */
+  refresh(...args: Args): Promise<Result>;
+}
+
+/** Like `getOrLoad`, but it always loads. */
+export type Reload = <T>(
+  handle: Namespace,
+  key: string,
+  loader: Loader<T>,
+  options: LoadOptions,
+) => Promise<T>;
+
+export function wrap<Args extends unknown[], Result>(
+  base: Namespace,
+  reload: Reload,
+  fn: (...args: Args) => Result | PromiseLike<Result>,
+  options: WrapOptions<Args>,
+): Wrapped<Args, Result> {
+  checkFunction(fn, 'The first argument of wrap');
+  checkOptions(options, ['name', 'namespaces', ...FRESHNESS], 'wrap()');
+  const { name, namespaces = [], ...freshness } = options;
+  if (typeof name !== 'string' || name === '')
+    throw invalidOption('name', 'text that no other wrapped function has');
+  resolvePolicy(DEFAULT_POLICY, freshness);
+
+  function within(names: readonly string[]): Namespace {
+    checkArray(names, 'namespaces');
+    return names.length === 0 ? base : base.namespace(names);
+  }
+  const fixed = typeof namespaces === 'function' ? undefined : within(namespaces);
+  const handleFor = (args: Args): Namespace =>
+    fixed ?? within((namespaces as (...all: Args) => string[])(...args));
+
+  async function cached(...args: Args): Promise<Result> {
+    return handleFor(args).getOrLoad(callKey(name, args), () => fn(...args), freshness);
+  }
+  return Object.assign(cached, {
+    delete: async (...args: Args): Promise<void> => handleFor(args).delete(callKey(name, args)),
+    refresh: async (...args: Args): Promise<Result> =>
+      reload(handleFor(args), callKey(name, args), () => fn(...args), freshness),
+  });
+}

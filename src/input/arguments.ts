@@ -1,0 +1,63 @@
+import { createHash } from 'node:crypto';
+import { builtInName } from '../codec/walk';
+import { kindOf, TidemarkError } from '../errors';
+
+const MAX_DEPTH = 100;
+/** Longer keys are hashed. Short ones stay readable in storage. */
+const READABLE_CHARS = 200;
+
+/** The key for a call. Equal arguments give equal keys, whatever the order of their fields, and others differ. */
+export function callKey(name: string, args: readonly unknown[]): string {
+  // A call that passes `undefined` last is the same call as one that leaves it out.
+  const given = args.slice(0, args.findLastIndex((arg) => arg !== undefined) + 1);
+  const text = Array.from(given, (arg, i) => describe(arg, `arguments[${i}]`, [])).join();
+  const short =
+    text.length > READABLE_CHARS ? `#${createHash('sha256').update(text).digest('base64url')}` : text;
+  return `${name.replaceAll('%', '%25').replaceAll('(', '%28')}(${short})`;
+}
+
+function describe(value: unknown, path: string, parents: readonly object[]): string {
+  if (typeof value === 'string') return JSON.stringify(value);
+  if (typeof value === 'bigint') return `${value}n`;
+  if (typeof value === 'function' || typeof value === 'symbol') throw refusal(path, kindOf(value));
+  if (typeof value !== 'object' || value === null) return Object.is(value, -0) ? '-0' : String(value);
+  if (parents.includes(value)) throw refusal(path, 'a circular reference');
+  if (parents.length >= MAX_DEPTH) throw refusal(path, `nested more than ${MAX_DEPTH} levels deep`);
+
+  const inner = [...parents, value];
+  const items = (list: Iterable<unknown>): string =>
+    Array.from(list, (item, i) => describe(item, `${path}[${i}]`, inner)).join();
+  const prototype: object | null = Object.getPrototypeOf(value);
+  const kind = prototype === null ? 'Object' : builtInName(prototype);
+  switch (kind) {
+    case 'Array':
+      if (Object.keys(value).length !== (value as unknown[]).length)
+        throw refusal(path, 'an array with holes or named properties');
+      return `[${items(value as unknown[])}]`;
+    // Their order is kept, since a function may depend on it.
+    case 'Map':
+    case 'Set':
+      return `${kind}[${items(value as Iterable<unknown>)}]`;
+    case 'Date':
+      return `Date[${(value as Date).getTime()}]`;
+    case 'Buffer':
+    case 'Uint8Array':
+      return `${kind}[${Buffer.from(value as Uint8Array).toString('base64')}]`;
+    case 'Object': {
+      if (Object.getOwnPropertySymbols(value).length > 0) throw refusal(path, 'an object with a symbol key');
+      const field = (name: string): string =>
+        describe((value as Record<string, unknown>)[name], `${path}.${name}`, inner);
+      const names = Object.keys(value).sort();
+      return `<${names.map((name) => `${JSON.stringify(name)}:${field(name)}`)}>`;
+    }
+    default:
+      throw refusal(path, kindOf(value));
+  }
+}
+
+function refusal(path: string, what: string): TidemarkError {
+  return new TidemarkError(
+    'INVALID_KEY',
+    `${path} is ${what}, which cannot be part of a key. Pass plain data, such as an id.`,
+  );
+}

@@ -1,0 +1,173 @@
+import { coreOf } from '../../api/cache';
+import {
+  DEFAULT_POLICY,
+  FRESHNESS,
+  type Freshness,
+  type LoadOptions,
+  resolvePolicy,
+} from '../../api/options';
+import type { Cache, Namespace } from '../../api/types';
+import { TidemarkError } from '../../errors';
+import { callKey } from '../../input/arguments';
+import { checkOptions, invalidOption, oneOf } from '../../input/options';
+import { asDatabase, nameOf, type QueryConfig, type Result, type Session } from './internals';
+import { readStatement } from './statement';
+
+/** Options of `withCache`. */
+export interface DrizzleOptions extends Freshness {
+  /** `'explicit'` caches only the selects that call `.$withCache()`. Default: `'all'`. */
+  strategy?: 'all' | 'explicit';
+  /** By a table's name, the tables and views that a write to it also changes: cascades, triggers, views. */
+  affects?: Readonly<Record<string, readonly string[]>>;
+}
+
+/** The transactions on one of Drizzle's sessions. A session without a pool also serves other callers meanwhile. */
+interface Connection {
+  /** The tables that each open transaction has written. */
+  open: Set<Set<string>>;
+  begun: number;
+}
+
+const connections = new WeakMap<Session, Connection>();
+const tableNamespace = (name: string): string => `table:${name}`;
+
+/**
+ * Caches a Drizzle database's queries under their tables, and makes its writes invalidate those.
+ * It changes `db` in place and returns it. Call it before any query is prepared.
+ */
+export function withCache<Db extends { $cache: unknown; transaction: unknown }>(
+  db: Db,
+  cache: Cache,
+  options: DrizzleOptions = {},
+): Db {
+  const { clock } = coreOf(cache, 'withCache()').runtime;
+  const database = asDatabase(db);
+  checkOptions(options, ['strategy', 'affects', ...FRESHNESS], 'withCache()');
+  const { strategy = 'all', affects = {}, ...freshness } = options;
+  const cachesAll = oneOf(strategy, ['all', 'explicit'], 'strategy') === 'all';
+  const namespacesOf = affected(affects);
+  resolvePolicy(DEFAULT_POLICY, freshness);
+  if (connections.has(database.session))
+    throw new TidemarkError('INVALID_ARGUMENT', 'This database has a cache already.');
+
+  function intercept(session: Session): Connection {
+    const connection: Connection = { open: new Set(), begun: 0 };
+    connections.set(session, connection);
+    const prepareQuery = session.prepareQuery.bind(session);
+    session.prepareQuery = (...args) => {
+      const [{ sql }, , , fromBuilder, , , config] = args;
+      const { reads, writes, repeatable } = readStatement(sql);
+      const cached = fromBuilder && reads.length > 0 && repeatable && (config?.enable ?? cachesAll);
+      const prepared = prepareQuery(...args);
+      const execute = prepared.queryWithCache.bind(prepared);
+      prepared.queryWithCache = (text, params, query) => {
+        const run = (): Promise<Result> => execute(text, params, query);
+        if (writes.length > 0) return write(connection, writes, run);
+        const place = cached && connection.open.size === 0 ? placeOf(cache, reads, text, params) : undefined;
+        return place
+          ? read(connection, ...place, { ...freshness, ...fromConfig(config, clock.now()) }, run)
+          : run();
+      };
+      return prepared;
+    };
+    return connection;
+  }
+
+  /** A lone write is a transaction too: its invalidation comes after it, also if it fails. */
+  function write(connection: Connection, tables: string[], run: () => Promise<Result>): Promise<Result> {
+    for (const written of connection.open) for (const table of tables) written.add(table);
+    if (connection.open.size > 0) return run();
+    return cache.transaction(() => cache.invalidate(namespacesOf(tables)).then(run));
+  }
+
+  const root = database.session;
+  const transaction = root.transaction.bind(root);
+  intercept(root);
+  root.transaction = (fn, config) =>
+    cache.transaction(async () => {
+      const written = new Set<string>();
+      let connection: Connection | undefined;
+      try {
+        return await transaction((tx) => {
+          connection = connections.get(tx.session) ?? intercept(tx.session);
+          connection.open.add(written);
+          connection.begun++;
+          return fn(tx);
+        }, config);
+      } finally {
+        connection?.open.delete(written);
+        if (written.size > 0) await cache.invalidate(namespacesOf(written));
+      }
+    });
+
+  database.$cache = {
+    async invalidate({ tables = [], tags = [] }): Promise<void> {
+      const names = [...namespacesOf([tables].flat().map(nameOf)), ...[tags].flat()];
+      if (names.length > 0) await cache.invalidate(names);
+    },
+  };
+  return db;
+}
+
+/** Returns a function from written tables to the namespaces of all that they affect, however indirectly. */
+function affected(affects: NonNullable<DrizzleOptions['affects']>): (tables: Iterable<string>) => string[] {
+  const entries = typeof affects === 'object' && affects !== null ? Object.entries(affects) : undefined;
+  if (!entries?.every(([, others]) => Array.isArray(others)))
+    throw invalidOption('affects', "like { users: ['posts'] }");
+  const direct = new Map(entries.map(([table, others]) => [table, others.map(nameOf)]));
+  return (tables): string[] => {
+    const all = new Set(tables);
+    for (const table of all) for (const other of direct.get(table) ?? []) all.add(other);
+    return [...all].map(tableNamespace);
+  };
+}
+
+/** Nothing if the query has more tables than an entry can, or a parameter that cannot be part of a key. */
+function placeOf(
+  cache: Cache,
+  tables: string[],
+  sql: string,
+  params: unknown[],
+): [Namespace, string] | undefined {
+  try {
+    return [cache.namespace(tables.map(tableNamespace)), callKey('drizzle', [sql, params])];
+  } catch {
+    return undefined;
+  }
+}
+
+function fromConfig(query: QueryConfig | undefined, now: number): LoadOptions {
+  const { ex, px, exat, pxat } = query?.config ?? {};
+  const end = pxat ?? (exat && exat * 1000);
+  const ttl = px ?? (ex && ex * 1000) ?? (end && Math.max(1, end - now));
+  return { ...(ttl !== undefined && { ttl }), ...(query?.tag !== undefined && { tags: [query.tag] }) };
+}
+
+async function read(
+  connection: Connection,
+  handle: Namespace,
+  key: string,
+  options: LoadOptions,
+  run: () => Promise<Result>,
+): Promise<Result> {
+  let own: Result | undefined;
+  try {
+    const rows = await handle.getOrLoad(
+      key,
+      async (context) => {
+        const begun = connection.begun - connection.open.size;
+        own = await run();
+        // On a shared connection it may have seen a transaction's uncommitted rows.
+        if (connection.begun !== begun) context.skipCache();
+        return own.rows;
+      },
+      options,
+    );
+    return { rows };
+  } catch (error) {
+    // The query is fine, and only its result cannot be cached.
+    const code = error instanceof TidemarkError && error.code;
+    if (code === 'UNSTORABLE_VALUE' || code === 'VALUE_TOO_LARGE') return own ?? run();
+    throw error;
+  }
+}

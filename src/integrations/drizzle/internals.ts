@@ -1,0 +1,60 @@
+// What this integration relies on inside drizzle-orm 0.45. Its `Cache` hooks would not do: `onMutate` runs
+// beside the write rather than after it, and nothing ties a `put` to the `get` before it.
+import { TidemarkError } from '../../errors';
+
+/** What `.$withCache()` was given. */
+export interface QueryConfig {
+  enable: boolean;
+  tag?: string;
+  config?: { ex?: number; px?: number; exat?: number; pxat?: number };
+}
+
+export interface Result {
+  rows: unknown[];
+}
+
+/** Every execution of a prepared query passes through `queryWithCache`. */
+export interface Prepared {
+  queryWithCache(sql: string, params: unknown[], query: () => Promise<Result>): Promise<Result>;
+}
+
+export interface Session {
+  prepareQuery(
+    query: { sql: string },
+    fields: unknown,
+    name: unknown,
+    /** True for the query builders, and false for `execute`. */
+    arrayMode: boolean,
+    mapper?: unknown,
+    metadata?: unknown,
+    config?: QueryConfig,
+  ): Prepared;
+  transaction(fn: (tx: { session: Session }) => Promise<unknown>, config?: unknown): Promise<unknown>;
+}
+
+export interface Database {
+  session: Session;
+  $cache: { invalidate(what: { tables?: unknown; tags?: string | string[] }): Promise<void> };
+}
+
+const SESSIONS = ['NodePgSession', 'PgliteSession'];
+
+export function asDatabase(db: object): Database {
+  const { session, $primary } = (db ?? {}) as { session?: object; $primary?: unknown };
+  const kind: unknown = session && Reflect.get(session.constructor, Symbol.for('drizzle:entityKind'));
+  // A replica can return the old row after the invalidation, and the cache would keep it.
+  if (SESSIONS.includes(kind as string) && !$primary) return db as Database;
+  throw new TidemarkError(
+    'UNSUPPORTED',
+    'withCache() takes a database from drizzle-orm/node-postgres or drizzle-orm/pglite, without read replicas.',
+  );
+}
+
+/** The name of a table or view, given as an object or as text. */
+export function nameOf(table: unknown): string {
+  if (typeof table === 'string') return table;
+  const field = (name: string): unknown => Reflect.get(Object(table), Symbol.for(`drizzle:${name}`));
+  const name = field('OriginalName') ?? (field('ViewBaseConfig') as { originalName?: string })?.originalName;
+  if (typeof name === 'string') return name;
+  throw new TidemarkError('INVALID_ARGUMENT', 'Give each table as a Drizzle table or view, or by its name.');
+}

@@ -1,0 +1,105 @@
+import {
+  type BatchObservableCallback,
+  context,
+  type MeterProvider,
+  metrics,
+  SpanStatusCode,
+  type TracerProvider,
+  trace,
+} from '@opentelemetry/api';
+import { coreOf } from '../api/cache';
+import type { Cache, Stats, TierStats } from '../api/types';
+import { TidemarkError } from '../errors';
+import { checkOptions, optionalText } from '../input/options';
+import type { LoadSpan, LoadTracer } from '../runtime/events';
+
+/** Options of `instrument`. */
+export interface InstrumentOptions {
+  /** The attribute `tidemark.cache`. Default: the cache's prefix. */
+  name?: string;
+  /** Default: the global one, which must be set by then. */
+  meterProvider?: MeterProvider;
+  /** Default: the global one. */
+  tracerProvider?: TracerProvider;
+}
+
+type Measure<T> = readonly [name: string, kind: 'counter' | 'gauge', unit: string, read: (from: T) => number];
+
+const OF_CACHE: readonly Measure<Stats>[] = [
+  ['stale_hits', 'counter', '{key}', (stats) => stats.staleHits],
+  ['negative_hits', 'counter', '{key}', (stats) => stats.negativeHits],
+  ['misses', 'counter', '{key}', (stats) => stats.misses],
+  ['loads', 'counter', '{call}', (stats) => stats.loads],
+  ['load_errors', 'counter', '{call}', (stats) => stats.loadErrors],
+  ['refreshes', 'counter', '{call}', (stats) => stats.refreshes],
+  ['dropped_refreshes', 'counter', '{call}', (stats) => stats.droppedRefreshes],
+  ['invalidations', 'counter', '{name}', (stats) => stats.invalidations],
+  ['pending_invalidations', 'gauge', '{key}', (stats) => stats.pendingInvalidations],
+  ['bus_evictions', 'counter', '{message}', (stats) => stats.busEvictions],
+  ['evictions', 'counter', '{key}', (stats) => stats.evictions],
+  ['entries', 'gauge', '{key}', (stats) => stats.entries],
+  ['size', 'gauge', 'By', (stats) => stats.bytes],
+];
+
+const OF_TIER: readonly Measure<TierStats>[] = [
+  ['hits', 'counter', '{key}', (tier) => tier.hits],
+  ['promotions', 'counter', '{key}', (tier) => tier.promotions],
+  ['tier_errors', 'counter', '{call}', (tier) => tier.errors],
+  ['tier_available', 'gauge', '', (tier) => Number(tier.available)],
+];
+
+/** Reports a cache's `stats()` as metrics and its loads as spans, with no keys. Returns a function that stops it. */
+export function instrument(cache: Cache, options: InstrumentOptions = {}): () => void {
+  const { monitor, settings } = coreOf(cache, 'instrument()').runtime;
+  checkOptions(options, ['name', 'meterProvider', 'tracerProvider'], 'instrument()');
+  if (monitor.tracer)
+    throw new TidemarkError('INVALID_ARGUMENT', 'This cache is instrumented already. Stop that first.');
+  const attributes = { 'tidemark.cache': optionalText(options.name, 'name') ?? settings.prefix };
+  const meter = (options.meterProvider ?? metrics).getMeter('tidemark');
+  const tracer = (options.tracerProvider ?? trace).getTracer('tidemark');
+
+  const instruments = [...OF_CACHE, ...OF_TIER].map(([name, kind, unit]) =>
+    meter[kind === 'counter' ? 'createObservableCounter' : 'createObservableGauge'](`tidemark.${name}`, {
+      unit,
+    }),
+  );
+  const observe: BatchObservableCallback = (result) => {
+    const stats = cache.stats();
+    for (const [i, [, , , read]] of OF_CACHE.entries())
+      result.observe(instruments[i], read(stats), attributes);
+    for (const tier of stats.tiers) {
+      for (const [i, [, , , read]] of OF_TIER.entries()) {
+        result.observe(instruments[OF_CACHE.length + i], read(tier), {
+          ...attributes,
+          'tidemark.tier': tier.name,
+        });
+      }
+    }
+  };
+  const traceLoad: LoadTracer = ({ keys, background }): LoadSpan => {
+    const span = tracer.startSpan('tidemark.load', {
+      attributes: { ...attributes, 'tidemark.keys': keys, 'tidemark.background': background },
+    });
+    return {
+      run: (loader) => context.with(trace.setSpan(context.active(), span), loader),
+      end(failure): void {
+        // The type only: a database error's message can quote the query's values.
+        if (failure)
+          span.setStatus({ code: SpanStatusCode.ERROR }).setAttribute('error.type', typeOf(failure.error));
+        span.end();
+      },
+    };
+  };
+
+  meter.addBatchObservableCallback(observe, instruments);
+  monitor.tracer = traceLoad;
+  return (): void => {
+    meter.removeBatchObservableCallback(observe, instruments);
+    if (monitor.tracer === traceLoad) monitor.tracer = undefined;
+  };
+}
+
+function typeOf(error: unknown): string {
+  if (error instanceof TidemarkError) return error.code;
+  return error instanceof Error ? error.constructor.name : '_OTHER';
+}

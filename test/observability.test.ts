@@ -1,0 +1,138 @@
+import { context, SpanStatusCode } from '@opentelemetry/api';
+import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
+import { InMemorySpanExporter, NodeTracerProvider, SimpleSpanProcessor } from '@opentelemetry/sdk-trace-node';
+import { chain, memory, withBypass } from 'tidemark';
+import { instrument } from 'tidemark/otel';
+import { expect, it, onTestFinished, vi } from 'vitest';
+import { coded, failure, hang, manualClock, open, server, watch } from './support';
+
+it('tells of hits, misses with their reasons, loads and invalidations', async () => {
+  const clock = manualClock();
+  const cache = open({ clock, ttl: '1m', staleIfError: '1h' });
+  const events = [];
+  const stop = cache.subscribe((event) => events.push(event));
+  const read = () => cache.namespace('n').getOrLoad('k', () => 'secret');
+  await read();
+  await read();
+  await cache.delete('n');
+  await read();
+  clock.time += 60_000;
+  await read();
+  await withBypass('read', read);
+  stop();
+  await read();
+
+  const load = {
+    type: 'load',
+    keys: ['k'],
+    namespaces: ['n'],
+    background: false,
+    duration: expect.any(Number),
+    ok: true,
+  };
+  const miss = (reason) => [load, { type: 'miss', key: 'k', namespaces: ['n'], reason }];
+  expect(events).toEqual([
+    ...miss('absent'),
+    { type: 'hit', key: 'k', namespaces: ['n'], tier: 'memory', stale: false, negative: false },
+    { type: 'invalidation', names: ['n'], ok: true },
+    ...['invalidated', 'expired', 'bypassed'].flatMap(miss),
+  ]);
+});
+
+it('tells of errors and breakers, and outlives a listener that throws', async () => {
+  const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
+  onTestFinished(() => warn.mockRestore());
+  const clock = manualClock();
+  const storage = Object.assign(server(), { before: hang });
+  const cache = open({ clock, storage });
+  const events = [];
+  cache.subscribe(() => JSON.parse('{'));
+  cache.subscribe((event) => events.push(event));
+  const reading = watch(cache.get('k'));
+  await clock.advance(500);
+  storage.before = undefined;
+  await clock.advance(100);
+  expect([reading.state, warn.mock.calls.length]).toEqual(['resolved', 1]);
+  expect(events).toEqual([
+    { type: 'breaker', tier: 'server', open: true },
+    { type: 'error', error: coded('TIER_TIMEOUT') },
+    { type: 'miss', key: 'k', namespaces: [], reason: 'unavailable' },
+    { type: 'breaker', tier: 'server', open: false },
+  ]);
+});
+
+it('reports stats to OpenTelemetry without keys, until it is stopped', async () => {
+  const reader = new (class extends MetricReader {
+    async onShutdown() {}
+    async onForceFlush() {}
+  })();
+  const cache = open({ storage: chain(memory(), server()) });
+  const stop = instrument(cache, { name: 'main', meterProvider: new MeterProvider({ readers: [reader] }) });
+  async function points() {
+    const { metrics } = (await reader.collect()).resourceMetrics.scopeMetrics[0];
+    const lines = metrics.flatMap(({ descriptor, dataPoints }) =>
+      dataPoints.map(({ attributes, value }) => [
+        [descriptor.name, ...Object.values(attributes)].join(' '),
+        value,
+      ]),
+    );
+    return Object.fromEntries(lines);
+  }
+  for (let i = 0; i < 3; i++) await cache.namespace('secret').getOrLoad('secret', () => 'secret');
+  const reported = await points();
+  expect(reported).toMatchObject({
+    'tidemark.hits main memory': 2,
+    'tidemark.hits main server': 0,
+    'tidemark.tier_available main server': 1,
+    'tidemark.misses main': 1,
+    'tidemark.loads main': 1,
+    'tidemark.entries main': 2,
+  });
+  expect(JSON.stringify(reported)).not.toContain('secret');
+  stop();
+  await cache.get('other');
+  expect(
+    (await reader.collect()).resourceMetrics.scopeMetrics[0]?.metrics.find(
+      ({ descriptor }) => descriptor.name === 'tidemark.misses',
+    )?.dataPoints[0]?.value,
+  ).not.toBe(2);
+});
+
+it("traces loads between the caller's span and the loader's", async () => {
+  const exporter = new InMemorySpanExporter();
+  const provider = new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] });
+  provider.register();
+  onTestFinished(() => context.disable());
+  const tracer = provider.getTracer('app');
+  const cache = open();
+  instrument(cache);
+  const request = (name, loader) =>
+    tracer.startActiveSpan(name, (span) =>
+      failure(() => cache.getOrLoad(`secret ${name}`, loader)).finally(() => span.end()),
+    );
+  await Promise.all([
+    request('good', () => tracer.startSpan('query').end()),
+    request('bad', () => Promise.reject(new TypeError('secret'))),
+  ]);
+  await provider.forceFlush();
+
+  const spans = exporter.getFinishedSpans();
+  const parentOf = (span) =>
+    spans.find((other) => other.spanContext().spanId === span.parentSpanContext?.spanId);
+  const query = spans.find(({ name }) => name === 'query');
+  const failed = spans.find(({ status }) => status.code === SpanStatusCode.ERROR);
+  expect([parentOf(query).name, parentOf(parentOf(query)).name, parentOf(failed).name]).toEqual([
+    'tidemark.load',
+    'good',
+    'bad',
+  ]);
+  expect([failed.attributes, failed.events]).toEqual([
+    {
+      'tidemark.cache': 'tidemark',
+      'tidemark.keys': 1,
+      'tidemark.background': false,
+      'error.type': 'TypeError',
+    },
+    [],
+  ]);
+});

@@ -1,0 +1,110 @@
+import { expect, it, vi } from 'vitest';
+import { coded, failure, open, steppedClock } from './support';
+
+it('caches by arguments, under namespaces that depend on them', async () => {
+  const clock = steppedClock();
+  const cache = open({ clock });
+  let calls = 0;
+  const find = cache.wrap(() => ++calls, {
+    name: 'find',
+    namespaces: (tenant) => [`tenant:${tenant}`],
+    ttl: '1m',
+  });
+  expect([await find(1, { a: 1, b: 2 }), await find(1, { b: 2, a: 1 }, undefined), await find(2)]).toEqual([
+    1, 1, 2,
+  ]);
+  await cache.invalidate('tenant:1');
+  expect([await find(1, { a: 1, b: 2 }), await find(2)]).toEqual([3, 2]);
+  clock.time += 60_000;
+  expect(await find(2)).toBe(4);
+});
+
+it('drops or refreshes one entry, without bypassing the calls inside it', async () => {
+  const cache = open();
+  let calls = 0;
+  const inner = vi.fn(() => 'inner');
+  const cachedInner = cache.wrap(inner, { name: 'inner' });
+  const find = cache.namespace('n').wrap(() => cachedInner().then(() => ++calls), { name: 'find' });
+  expect([await find('a'), await find('b'), await find.refresh('a'), await find('a')]).toEqual([1, 2, 3, 3]);
+  await find.delete('a');
+  expect([await find('a'), await find('b'), inner.mock.calls.length]).toEqual([4, 2, 1]);
+});
+
+it('never gives different arguments or names one key', async () => {
+  const cache = open();
+  const calls = [
+    ...[
+      1,
+      '1',
+      1n,
+      '1n',
+      [1],
+      [[1]],
+      { 0: 1 },
+      new Date(1),
+      new Date(1).toISOString(),
+      0,
+      -0,
+      null,
+      'null',
+      Number.NaN,
+    ],
+    ...[
+      true,
+      'true',
+      {},
+      [],
+      { a: undefined },
+      { a: null },
+      [undefined],
+      new Set([1]),
+      new Map([[1, 2]]),
+      new Set([[1, 2]]),
+    ],
+    ...[
+      Buffer.from('a'),
+      Uint8Array.of(97),
+      '\ud800',
+      '\ud801',
+      'a","b',
+      'x'.repeat(100_000),
+      `${'x'.repeat(100_000)}y`,
+    ],
+  ].map((arg) => [arg]);
+  calls.push([], ['a', 'b'], [1, 2], [[1, 2]], [undefined, 1]);
+  let count = 0;
+  const results = [];
+  for (const name of ['f', 'f(', 'f%28', 'f("a"']) {
+    const cached = cache.wrap(() => ++count, { name });
+    for (const args of calls) results.push(await cached(...args));
+  }
+  expect(new Set(results).size).toBe(results.length);
+});
+
+const circular = {};
+circular.self = circular;
+it.each([
+  [{ where: [() => {}] }, /arguments\[1\]\.where\[0\] is a function/],
+  [new URL('http://127.0.0.1/'), /instance of URL/],
+  [Symbol(), /symbol/],
+  [circular, /circular/],
+])('refuses an argument that cannot be a key: %#', async (arg, message) => {
+  const fn = vi.fn();
+  expect([await failure(() => open().wrap(fn, { name: 'f' })(1, arg)), fn.mock.calls]).toEqual([
+    coded('INVALID_KEY', message),
+    [],
+  ]);
+});
+
+it.each([{}, { name: 'f', namespace: ['n'] }, { name: 'f', ttl: '60' }, { name: 'f', namespaces: 'n' }])(
+  'refuses the options %o at once',
+  (options) => {
+    expect(() => open().wrap(() => 1, options)).toThrow(/name|ambiguous/);
+  },
+);
+
+it('keeps its key names', async () => {
+  const cache = open();
+  await cache.wrap(() => 1, { name: 'find' })(1, 'a', { b: 2n, a: [new Date(5), null] });
+  expect(await cache.has('find(1,"a",<"a":[Date[5],null],"b":2n>)')).toBe(true);
+});
