@@ -33,6 +33,8 @@ const EXPORTS = {
   'tidemark/testing': ['storageConformance'],
 };
 
+const TSC_FLAGS = ['--noEmit', '--strict', '--module', 'node16', '--target', 'es2022'];
+
 const manifest = JSON.parse(readFileSync('package.json', 'utf8'));
 const root = mkdtempSync(join(tmpdir(), 'tidemark-package-'));
 const source = join(root, 'source');
@@ -100,11 +102,15 @@ describe.each([
         const count: number = await cache.get<number>('k');
         // @ts-expect-error: a misspelt option
         createCache({ tll: 1 });
-        return [ids, names, renewed, text, count, memcached, redis];
+        const find = cache.wrap(async (id: number, name?: string) => ({ id, name }), { name: 'find', namespaces: (id) => [id.toFixed()] });
+        const id: number = (await cache.transaction(() => find.refresh(1))).id;
+        // @ts-expect-error: the arguments are the function's
+        await find('1');
+        cache.subscribe((event) => event.type === 'miss' && event.reason === 'invalidated');
+        return [id, ids, names, renewed, text, count, memcached, redis];
       }`;
     for (const file of ['typed.mts', 'typed.cts']) writeFileSync(join(cwd, file), typed);
-    const flags = ['--noEmit', '--strict', '--module', 'node16', '--target', 'es2022'];
-    expect(await run(tool('tsc'), [...flags, 'typed.mts', 'typed.cts'], { cwd })).toBe('');
+    expect(await run(tool('tsc'), [...TSC_FLAGS, 'typed.mts', 'typed.cts'], { cwd })).toBe('');
   });
 
   it('loads no network client with the main entry point', async () => {
@@ -125,5 +131,24 @@ describe.each([
       return [name, Object.keys(required).filter((key) => required[key] === imported[key]).sort()];
     })).then((all) => console.log(JSON.stringify(Object.fromEntries(all))))`;
     expect(JSON.parse(await node(['-e', program], { cwd }))).toEqual(EXPORTS);
+  });
+
+  it("has types that fit the peers' own", async () => {
+    const typed = `
+      import { drizzle } from 'drizzle-orm/node-postgres';
+      import { integer, pgTable } from 'drizzle-orm/pg-core';
+      import Keyv, { type KeyvStoreAdapter } from 'keyv';
+      import { createCache } from 'tidemark';
+      import { withCache } from 'tidemark/drizzle';
+      import { keyvStore } from 'tidemark/keyv';
+      import { instrument } from 'tidemark/otel';
+      const cache = createCache();
+      const store: KeyvStoreAdapter = keyvStore(cache);
+      export const rows: PromiseLike<{ id: number | null }[]> = withCache(drizzle(''), cache).select().from(pgTable('t', { id: integer() }));
+      export const rest = [new Keyv({ store }), instrument(cache)];`;
+    for (const file of ['peers.mts', 'peers.cts']) writeFileSync(join(cwd, file), typed);
+    expect(await run(tool('tsc'), [...TSC_FLAGS, '--skipLibCheck', 'peers.mts', 'peers.cts'], { cwd })).toBe(
+      '',
+    );
   });
 });
