@@ -93,6 +93,13 @@ it('reports a full server, and still reads and deletes', async () => {
   expect(await cache.getOrLoad('b', () => 'loaded')).toBe('loaded');
 });
 
+it('replaces a foreign key of another type', async () => {
+  const server = await during(startRedis());
+  await command(server, 'hset', 'tidemark:k|k', 'field', 1);
+  const cache = open({ storage: redis(server.address) });
+  expect([await cache.getOrLoad('k', () => 1), await cache.get('k')]).toEqual([1, 1]);
+});
+
 it('recovers from a flushed script cache without an error', async () => {
   const server = await during(startRedis());
   const cache = open({ storage: redis(server.address) });

@@ -1,6 +1,6 @@
-import { chain } from 'tidemark';
+import { chain, withBypass } from 'tidemark';
 import { describe, expect, it } from 'vitest';
-import { gate, open, server, settle, steppedClock } from './support';
+import { gate, gatedLoader, open, server, settle, steppedClock } from './support';
 
 function tiers(options = {}, cap = undefined) {
   const clock = steppedClock();
@@ -156,4 +156,43 @@ describe('round trips', () => {
       Array(2).fill([{ method: 'deleteMany', keys: ['tidemark:n|n'] }]),
     );
   });
+});
+
+it('does not share a tagged load through a lease that lacks the tag', async () => {
+  const { near, cache } = tiers();
+  const slow = gatedLoader('old');
+  const calls = [cache.getOrLoad('k', slow, { tags: ['t'] })];
+  await slow.entered;
+  await near.deleteMany(['tidemark:k|k']);
+  calls.push(cache.getOrLoad('k', () => 'new'));
+  await settle();
+  await cache.invalidate('t');
+  const late = cache.getOrLoad('k', () => 'new');
+  await settle();
+  slow.release();
+  expect(await late).toBe('new');
+  await Promise.all(calls);
+});
+
+it('serves the deeper entry while a bypass holds an empty nearer tier', async () => {
+  const { cache, onlyDeep } = tiers();
+  await onlyDeep.set('k', 'old');
+  const slow = gatedLoader('new');
+  const recomputing = withBypass('read', () => cache.getOrLoad('k', slow));
+  await slow.entered;
+  expect(await cache.getOrLoad('k', () => 'loaded')).toBe('old');
+  slow.release();
+  expect([await recomputing, await cache.get('k')]).toEqual(['new', 'new']);
+});
+
+it('serves the deeper stale entry when the nearer copy runs out during its refresh', async () => {
+  const { clock, cache } = tiers({ ttl: '5s', staleWhileRevalidate: '1h' }, '10s');
+  await cache.set('k', 'old');
+  const slow = gatedLoader('new');
+  for (const step of [9000, 1500]) {
+    clock.time += step;
+    expect(await cache.getOrLoad('k', slow)).toBe('old');
+    await slow.entered;
+  }
+  slow.release();
 });

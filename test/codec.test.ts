@@ -189,6 +189,12 @@ describe('gzip', () => {
     }
   });
 
+  it('keeps the order of two sets of one key', async () => {
+    const cache = open({ compression: true });
+    await Promise.all([cache.set('k', 'x'.repeat(1e6)), cache.set('k', 'second')]);
+    expect((await cache.get('k')).slice(0, 9)).toBe('second');
+  });
+
   it('holds values to maxValueSize, also after inflating', async () => {
     const storage = memory();
     const strict = open({ storage, maxValueSize: 1000, compression: true });

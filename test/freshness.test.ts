@@ -188,6 +188,29 @@ describe("the loader's context", () => {
     expect(seen).toEqual([undefined, '"1"', '"1"', undefined, undefined]);
   });
 
+  it('offers no ETag that was invalidated while the caller waited', async () => {
+    const storage = server();
+    const { clock, cache } = start({ storage });
+    await cache.namespace('n').getOrLoad('k', (context) => context.setEtag('"1"') ?? 'old');
+    clock.time += MINUTE;
+    watch(cache.namespace('n').getOrLoad('k', hang));
+    await settle();
+    const waiting = open({ clock, storage })
+      .namespace('n')
+      .getOrLoad('k', ({ etag, notModified }) => (etag ? notModified() : 'new'));
+    await settle();
+    await cache.invalidate('n');
+    await clock.advance(300);
+    expect(await waiting).toBe('new');
+  });
+
+  it('gives each caller a result that is not to be cached and could not be', async () => {
+    const { cache } = start();
+    const loader = (context) => context.skipCache() ?? new WeakMap();
+    const [a, b] = await Promise.all([cache.getOrLoad('k', loader), cache.getOrLoad('k', loader)]);
+    expect([a instanceof WeakMap, b instanceof WeakMap, a === b]).toEqual([true, true, false]);
+  });
+
   it('refuses notModified with nothing to renew', async () => {
     expect(await failure(() => open().getOrLoad('k', (context) => context.notModified()))).toEqual(
       coded('INVALID_ARGUMENT'),

@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { getEventListeners } from 'node:events';
-import { memory, withBypass } from 'tidemark';
+import { chain, memory, withBypass } from 'tidemark';
 import { describe, expect, it, vi } from 'vitest';
 import {
   coded,
@@ -138,12 +138,41 @@ describe('leases', () => {
     const loading = holder.getOrLoad('k', slow);
     await slow.entered;
     await holder.close();
-    expect(clock.timers.size).toBe(0);
     expect(await waiter.getOrLoad('k', () => 'at once')).toBe('at once');
+    await waiter.close();
     slow.release();
-    expect(await loading).toBe('late');
+    expect([await loading, clock.timers.size]).toEqual(['late', 0]);
+  });
+
+  it('are renewed for a load that follows a deleted one of the same key', async () => {
+    const { clock, holder, waiter } = twoProcesses();
+    watch(holder.getOrLoad('k', hang));
+    await settle();
+    await holder.delete('k');
+    watch(holder.getOrLoad('k', hang));
+    await settle();
+    const waiting = watch(waiter.getOrLoad('k', () => 'second load'));
+    await clock.advance(10_000);
+    expect(waiting.state).toBe('pending');
   });
 });
+
+it.each([1, 2, 3, 4, 5, 6, 7, 8])(
+  'settles every call when close comes during storage call %i',
+  async (held) => {
+    const clock = manualClock();
+    const tiers = [server('near'), server('deep')];
+    const cache = open({ clock, storage: chain(...tiers), loadTimeout: '2s' });
+    let calls = 0;
+    for (const tier of tiers) tier.before = () => ++calls === held && hang();
+    const group = cache.namespace('n');
+    const reads = [group.get('a'), group.getOrLoad('b', () => 1), group.getOrLoad('c', hang)].map(watch);
+    await settle();
+    watch(cache.close());
+    await clock.advance(3000);
+    expect(reads).toMatchObject([{ state: 'resolved' }, { value: 1 }, { error: coded('LOAD_TIMEOUT') }]);
+  },
+);
 
 it('never joins a read that was sent before the call', async () => {
   const storage = server();

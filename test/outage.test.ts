@@ -96,6 +96,20 @@ describe('reads', () => {
   });
 });
 
+it('shares a nested load during an outage', async () => {
+  const { near, deep, cache } = start();
+  near.before = deep.before = refuse;
+  const inner = gatedLoader('inner');
+  const calls = [];
+  for (let i = 0; i < 20; i++) {
+    calls.push(cache.getOrLoad(`outer${i}`, () => cache.getOrLoad('inner', inner)));
+    await settle();
+  }
+  inner.release();
+  await Promise.all(calls);
+  expect(inner.calls).toBe(2);
+});
+
 describe('a delete that misses a tier', () => {
   it('rejects, hides the names here, and lands later in that tier and those above', async () => {
     const { clock, deep, cache, other } = start();
@@ -149,6 +163,8 @@ describe('a delete that misses a tier', () => {
       undefined,
       lists ? undefined : 'old',
     ]);
+    await other.increment('count');
+    expect(await cache.increment('count').catch(({ code }) => code)).toBe(lists ? 2 : 'WRITE_FAILED');
     await cache.getOrLoad('last', () => 'new');
     expect(await cache.get('last')).toBe('new');
   });

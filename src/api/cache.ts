@@ -8,7 +8,7 @@ import { requireListing } from '../protocol/survey';
 import type { Clock } from '../runtime/clock';
 import type { CacheEvent } from '../runtime/events';
 import { resolveLinks } from '../tier/chain';
-import { Handle } from './namespace';
+import { Handle, refuseNames } from './namespace';
 import { type CacheOptions, DEFAULT_POLICY, resolvePolicy, resolveSettings } from './options';
 import type { Cache, PingResult, Stats } from './types';
 
@@ -82,7 +82,8 @@ class RootHandle extends Handle implements Cache {
     return this.#core.runtime.monitor.subscribe(listener);
   }
 
-  override async clear(): Promise<void> {
+  override async clear(...unexpected: never[]): Promise<void> {
+    refuseNames(unexpected);
     requireListing(this.#core, 'clear()');
     const targets = keyRanges(this.#scope.prefix).map((key) => ({ key, range: true }));
     await this.#core.drop({ targets, names: ['*'] });

@@ -190,8 +190,9 @@ export class Handle implements Namespace {
     await this.#dropRange(prefix, 'deleteByPrefix()');
   }
 
-  clear(): Promise<void> {
-    return this.#dropRange('', 'clear()');
+  async clear(...unexpected: never[]): Promise<void> {
+    refuseNames(unexpected);
+    await this.#dropRange('', 'clear()');
   }
 
   async inspect(key: string): Promise<Inspection[]> {
@@ -308,6 +309,15 @@ export class Handle implements Namespace {
       nested: loader !== undefined && runningLoads.current() !== undefined,
     };
   }
+}
+
+/** `clear('users')` must not drop more than its caller meant. */
+export function refuseNames(given: readonly unknown[]): void {
+  if (!given.some((name) => typeof name === 'string' || Array.isArray(name))) return;
+  throw new TidemarkError(
+    'INVALID_ARGUMENT',
+    'clear() takes no names. Use invalidate() or delete() for those.',
+  );
 }
 
 function first(values: unknown[]): unknown {

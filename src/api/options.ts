@@ -145,6 +145,7 @@ export function resolveSettings(options: CacheOptions): Settings {
     throw invalidOption('codec', 'msgpack(), json(), raw() or { name, encode, decode }');
   }
   if (!hasMethods(clock, 'now')) throw invalidOption('clock', 'an object with a now() method');
+  optionalFunction(clock.after, 'clock.after');
   if (bus !== undefined && !hasMethods(bus, 'publish', 'subscribe')) {
     throw invalidOption('bus', 'an object with publish and subscribe, such as redisBus() returns');
   }

@@ -18,7 +18,7 @@ export function parseAddress(input: unknown, schemes: readonly string[], default
       'INVALID_ADDRESS',
       `The ${schemes[0]} address ${problem}. Write it as [${schemes[0]}://][user:password@]host[:port].`,
     );
-  if (typeof input !== 'string') throw invalid(`is ${kindOf(input)}`);
+  if (typeof input !== 'string') throw invalid(`is ${kindOf(input)}, not a string`);
 
   const [, scheme = schemes[0], credentials, place, path = ''] =
     /^(?:(\w+):\/\/)?(?:(.*)@)?([^/]*)(?:\/(.*))?$/s.exec(input.trim()) as RegExpExecArray;

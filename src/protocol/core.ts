@@ -2,6 +2,7 @@ import { BusLink } from '../bus/link';
 import type { Bus } from '../contract/bus';
 import { closedError, messageOf, TidemarkError } from '../errors';
 import { type BypassMode, currentBypass } from '../runtime/bypass';
+import { Timers } from '../runtime/clock';
 import { Deadlines } from '../runtime/deadlines';
 import { Pending } from '../runtime/pending';
 import { Runtime, type Settings } from '../runtime/runtime';
@@ -13,8 +14,7 @@ import { Flights } from './flights';
 import { Front } from './front';
 import { Invalidator } from './invalidate';
 import { KeyLocks } from './key-lock';
-import { land } from './land';
-import { Renewals } from './lease';
+import { freeLeases, Renewals } from './lease';
 import type { LoaderCall } from './loader-call';
 import type { Policy } from './policy';
 import { Refreshes } from './refresh';
@@ -49,7 +49,7 @@ export class Core {
     const runtime = new Runtime(settings);
     this.runtime = runtime;
     this.policy = policy;
-    this.ledger = new Ledger(runtime);
+    this.ledger = new Ledger(runtime, links);
     this.tiers = links.map((link, depth) => new Tier(runtime, this.ledger, link, depth));
     this.bus = bus && new BusLink(runtime, bus, this.tiers);
     this.invalidator = new Invalidator(runtime, this.tiers, this.ledger, this.bus);
@@ -83,13 +83,12 @@ export class Core {
     await runtime.timers.within(DRAIN, this.pending.idle());
 
     // Loads still running go on for their callers, but other processes should not wait for them.
-    const flights = this.flights.all().filter((flight) => !flight.landing);
-    const freeing = flights.map((flight) => land(this, [flight], ['previous']));
-    await Promise.all([...freeing, this.invalidator.close()]);
+    await Promise.all([freeLeases(this), this.invalidator.close()]);
     for (const call of this.loads.items()) if (call.inBackground) call.abort(closedError());
 
     for (const tier of tiers) tier.port.guard.close();
     runtime.timers.close();
+    this.loads.continueInBackground(new Timers(runtime.clock));
     const closing = [this.bus, ...tiers.map((tier) => tier.storage)].map(async (part) => part?.close?.());
     for (const result of await Promise.allSettled(closing)) {
       if (result.status === 'fulfilled') continue;

@@ -41,6 +41,8 @@ export interface Claim {
 export type Outcome =
   | { kind: 'hit'; entry: Entry; tier: Tier; refreshing: boolean; owner: Flight; value: unknown }
   | { kind: 'loaded'; entry: Entry; owner: Flight; value: unknown }
+  /** A value that was not to be cached, and of which no copy can be made. */
+  | { kind: 'unshared'; owner: Flight; value: unknown }
   | { kind: 'miss'; stamps: readonly (Stamp | undefined)[] }
   | { kind: 'failed'; error: unknown; inLoader: boolean }
   /** Nothing that a caller can use: it should read again, with these tags if there are any. */

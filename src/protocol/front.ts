@@ -10,6 +10,8 @@ import { versionKeysOf } from './look';
 /** What was worked out from a cell's bytes. */
 export interface Memo {
   cell: Cell;
+  writer: number;
+  createdAt: number;
   until: number;
   tags: readonly string[];
   /** The cells of its versions, and what each held when the stamp was compared. */
@@ -38,11 +40,11 @@ export class Front {
   /** The live entry of `key`, if it is in memory and has all of `tags`. */
   find(scope: Scope, key: string, tags: readonly string[]): Memo | undefined {
     const tier = this.#tier;
-    if (tier.cutOff || !tier.ledger.spotless || tier.storage.getMany !== this.#direct.getMany)
+    if (tier.cutOff || tier.ledger.size > 0 || tier.storage.getMany !== this.#direct.getMany)
       return undefined;
     const known = this.#memos.get(scope.start)?.get(key);
     const memo = known && isCurrent(known) ? known : this.#study(scope, key);
-    if (!memo || tier.runtime.clock.now() >= memo.until) return undefined;
+    if (!memo || tier.runtime.clock.now() >= memo.until || tier.ledger.suspects(0, memo)) return undefined;
     for (const tag of tags) if (!memo.tags.includes(tag)) return undefined;
     return memo;
   }
@@ -91,7 +93,8 @@ export class Front {
     const source = this.#sourceOf(record.payload);
     if (!source) return undefined;
     const versions = versionCells.map((version) => version.value);
-    const memo: Memo = { cell, until, tags: record.tags, versionCells, versions, take: source.take };
+    const { writer, createdAt, tags } = record;
+    const memo: Memo = { cell, writer, createdAt, until, tags, versionCells, versions, take: source.take };
     direct.remember(cell, this.#keep(scope.start, key, memo), source.bytes);
     return memo;
   }

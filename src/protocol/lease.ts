@@ -110,30 +110,58 @@ export class Renewals {
   }
 
   #schedule(): void {
-    const { runtime, tiers, flights } = this.#core;
+    const { runtime, flights } = this.#core;
     const began = runtime.moment();
     runtime.timers.background(RENEWAL, async () => {
       // Most flights end before a second round comes, and are never renewed.
       const slow = flights.all().filter((flight) => flight.serial < began);
-      await Promise.all(
-        tiers.map((tier) => renew(tier, slow).catch((error) => runtime.monitor.report(error))),
-      );
+      await swapLeases(this.#core, slow, renewal);
       this.#running = flights.all().length > 0;
       if (this.#running) this.#schedule();
     });
   }
 }
 
-function renew(tier: Tier, flights: readonly Flight[]): Promise<unknown> {
-  const swaps = flights.flatMap(({ claims, slot, landing }): StorageSwap[] => {
-    const held = claims[tier.depth];
-    if (!held || landing) return [];
-    // It must change even if the clock stands still, since the change is what waiters watch for.
-    held.lease.renewedAt = Math.max(tier.runtime.clock.now(), held.lease.renewedAt + 1);
-    const value = writeLease(slot, held.lease, held.stamp, held.keepUntil);
-    return [{ key: held.key, expected: held.mark, value, ttl: storageTtl(tier, held) }];
+function renewal(tier: Tier, held: Claim, slot: string): Pick<StorageSwap, 'value' | 'ttl'> {
+  // It must change even if the clock stands still, since the change is what waiters watch for.
+  held.lease.renewedAt = Math.max(tier.runtime.clock.now(), held.lease.renewedAt + 1);
+  return { value: writeLease(slot, held.lease, held.stamp, held.keepUntil), ttl: storageTtl(tier, held) };
+}
+
+/** Frees every lease of this process, and leaves the flights to go on without. */
+export function freeLeases(core: Core): Promise<unknown> {
+  return swapLeases(core, core.flights.all(), (tier, held) => ({
+    value: held.carried?.bytes,
+    ttl: storageTtl(tier, held),
+  }));
+}
+
+/** One call for each request, since two requests may each believe that they hold a slot. */
+function swapLeases(
+  { tiers, runtime }: Core,
+  flights: readonly Flight[],
+  next: typeof renewal,
+): Promise<unknown> {
+  const calls = tiers.flatMap((tier) => {
+    const byRequest = new Map<Request, StorageSwap[]>();
+    for (const { request, claims, slot, landing } of flights) {
+      const held = claims[tier.depth];
+      if (!held || landing) continue;
+      const swaps = byRequest.get(request) ?? [];
+      swaps.push({ key: held.key, expected: held.mark, ...next(tier, held, slot) });
+      byRequest.set(request, swaps);
+    }
+    return [...byRequest.values()].map((swaps) =>
+      tier.port.swaps.add(swaps).catch((error) => runtime.monitor.report(error)),
+    );
   });
-  return tier.port.swaps.add(swaps);
+  return Promise.all(calls);
+}
+
+/** True if the lease is replacing an entry that a deeper tier may still serve, so that nobody need wait for it. */
+export function hidesEntry({ tiers, runtime }: Core, lease: StoredLease, depth: number): boolean {
+  const replaces = lease.purpose === 'overwrite' || lease.carried !== undefined;
+  return replaces && depth < tiers.length - 1 && !runtime.settings.nearestOnly;
 }
 
 /** True if the lease's holder may be at work. For callers that will not wait, so it has to ask the clock. */

@@ -31,14 +31,17 @@ export function load(
     const cargo: Cargo[] = [];
     for (const flight of flights) {
       const controls = context.controls.get(flight.key);
+      const value = controls?.unmodified ? undefined : resultFor(flight.key);
       try {
-        const value = controls?.unmodified ? undefined : resultFor(flight.key);
         const entry = entryFor(core, flight, value, controls, createdAt);
         outcomes.push({ kind: 'loaded', entry, owner: flight, value });
         cargo.push(controls?.skipped ? 'nothing' : entry);
       } catch (error) {
-        outcomes.push({ kind: 'failed', error, inLoader: false });
-        cargo.push('previous');
+        const skipped = controls?.skipped;
+        outcomes.push(
+          skipped ? { kind: 'unshared', owner: flight, value } : { kind: 'failed', error, inLoader: false },
+        );
+        cargo.push(skipped ? 'nothing' : 'previous');
       }
     }
     const compressing = values.compress(cargo.map((item) => (item as Entry).payload));

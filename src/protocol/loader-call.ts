@@ -90,9 +90,12 @@ export class LoaderCall implements RunningLoad {
     const context = this.#context;
     if ('one' in this.#loader) {
       if (this.#end()) this.#loaded({ resultFor: () => result, context });
+    } else if (isMap(result) && [...result.keys()].some((key) => typeof key !== 'string')) {
+      const message =
+        "A batch loader's Map has a key that is not a string. Use the keys that the loader was given.";
+      this.#fail(new TidemarkError('INVALID_ARGUMENT', message));
     } else if (isMap(result)) {
-      if (this.#end())
-        this.#loaded({ resultFor: (key) => (result as Map<string, unknown>).get(key), context });
+      if (this.#end()) this.#loaded({ resultFor: (key) => Map.prototype.get.call(result, key), context });
     } else {
       const message = `A batch loader must return a Map of key to value, not ${kindOf(result)}.`;
       this.#fail(new TidemarkError('INVALID_ARGUMENT', message));

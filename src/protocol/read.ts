@@ -5,7 +5,7 @@ import type { Entry, StoredEntry } from '../format/record';
 import type { Tier } from '../tier/tier';
 import type { Core } from './core';
 import type { Flight, Outcome, Request, Stamp } from './flight';
-import { seemsAlive } from './lease';
+import { hidesEntry, seemsAlive } from './lease';
 import { lookThen, open, type Sight } from './look';
 import { refuseOwnKey } from './nesting';
 import { type Found, peek } from './peek';
@@ -65,7 +65,8 @@ function board(
   const ownSights: Sight[] = [];
   const flights = misses.map((i) => {
     const { slot, lease } = sights[i];
-    const joinsLease = lease && lease.purpose !== 'promote' && request.kind === 'load' && !request.nested;
+    const waits = request.kind === 'load' && !request.nested;
+    const joinsLease = waits && lease && lease.purpose !== 'promote' && !hidesEntry(core, lease, 0);
     const shared =
       own.get(slot) ??
       (joinsLease ? core.flights.holding(lease, 0) : undefined) ??
@@ -153,6 +154,13 @@ export class Reading {
       } else if (outcome.kind === 'miss') {
         this.#miss(index, flights[i]);
         this.#onMiss?.(this.#keys[index], outcome.stamps);
+      } else if (outcome.kind === 'unshared') {
+        if (outcome.owner === flights[i] && own.delete(outcome.owner)) {
+          this.#miss(index, flights[i]);
+          this.#values[index] = outcome.value;
+        } else {
+          retries.push([index]);
+        }
       } else {
         const owned = outcome.owner === flights[i] && own.delete(outcome.owner);
         let value =

@@ -12,7 +12,7 @@ import type { Core } from './core';
 import { type Flight, type Outcome, RETRY, type Request } from './flight';
 import { asksTheSame } from './flights';
 import { type Cargo, store } from './land';
-import { claim, seemsAlive, staysAlive, takeStamp, tryStamp } from './lease';
+import { claim, hidesEntry, seemsAlive, staysAlive, takeStamp, tryStamp } from './lease';
 import { load } from './load';
 import { look, open, type Sight } from './look';
 import { isLive, lifeOf } from './policy';
@@ -31,6 +31,11 @@ export function acceptedBy({ kind, policy }: Request): (entry: StoredEntry, now:
 
 function isFresh(entry: StoredEntry, now: number): boolean {
   return now < entry.expiresAt;
+}
+
+/** A tier's versions must be taken before the deeper read, so a flight that finds more tags starts again. */
+function lacksTags({ request, claims }: Flight, found: readonly string[]): boolean {
+  return found.length > request.tags.length && claims.some(Boolean);
 }
 
 /** The flights of one request on their way. */
@@ -61,6 +66,8 @@ export class Trip {
           if (inflating) await inflating;
           seen = undefined;
           here = await this.#visit(tier, here, sights, waiting);
+          // What it saw before may have been deleted since.
+          for (const flight of [...here, ...waiting]) flight.previous = undefined;
           if (attempt === CLAIM_ATTEMPTS) for (const flight of here.splice(0)) flight.depth++;
         }
       }
@@ -101,8 +108,7 @@ export class Trip {
       if (sight.error) {
         this.#pass([flight], sight.error);
       } else if (entry && sight.hit) {
-        // A tier's versions must be taken before the deeper read, so newly found tags mean a new start.
-        if (entry.tags.length > request.tags.length && flight.claims.some(Boolean)) {
+        if (lacksTags(flight, entry.tags)) {
           end(flight, { kind: 'retry', tags: entry.tags }, 'previous');
         } else {
           const refreshing = seemsAlive(core, lease, tier.depth);
@@ -110,6 +116,7 @@ export class Trip {
         }
       } else {
         if (sight.reason !== 'absent') flight.reason = sight.reason;
+        if (sight.reason === 'invalidated') flight.previous = undefined;
         if (entry?.payload && entry.etag !== undefined) flight.previous = entry;
         const step = this.#stepFor(tier, flight, sight);
         if (step === 'claim') {
@@ -119,6 +126,8 @@ export class Trip {
         else if (step === 'pass') passing.push(flight);
         else if (step === 'skip') flight.depth++;
         else if (step === 'quit') end(flight, RETRY, 'previous');
+        else if (lacksTags(flight, step.request.tags))
+          end(flight, { kind: 'retry', tags: step.request.tags }, 'previous');
         else this.#follow(flight, step);
       }
     }
@@ -163,6 +172,7 @@ export class Trip {
     if (!storesHere) return 'skip';
     if (!lease || lease.purpose === 'promote') return 'claim';
     if (kind === 'refresh') return seemsAlive(core, lease, tier.depth) ? 'quit' : 'claim';
+    if (hidesEntry(core, lease, tier.depth)) return 'skip';
     const holder = nested ? undefined : core.flights.holding(lease, tier.depth);
     if (holder) return holder;
     if (!staysAlive(core, flight, lease, tier.depth)) return 'claim';
@@ -203,13 +213,14 @@ export class Trip {
     // Without a lease nothing shows that a running load is still current. To collapse loads all the same,
     // flights wait for it to end and share the next one.
     let flights = missing;
-    const unleased = kind === 'load' && !nested && missing.every((flight) => !flight.claims.some(Boolean));
+    const unleased = kind === 'load' && missing.every((flight) => !flight.claims.some(Boolean));
     if (unleased) {
       const running = missing.flatMap((flight) => {
         const other = all.unleased.get(flight.slot);
         return other && other.since < flight.since ? [other.outcome] : [];
       });
-      if (running.length > 0) await Promise.all(running);
+      if (running.length > 0)
+        await runtime.timers.within(nested ? NESTED_PATIENCE : Infinity, Promise.all(running));
       flights = missing.filter((flight) => {
         const other = all.unleased.get(flight.slot);
         if (!other || other.since < flight.since || !asksTheSame(other.request, flight.request)) return true;

@@ -7,6 +7,7 @@ import type { Core } from './core';
 import { type Flight, RETRY, type Request } from './flight';
 import { claim, staysAlive, takeStamp } from './lease';
 import { look, open, type Sight } from './look';
+import { refuseOwnKey } from './nesting';
 import { isLive, lifeOf, makeEntry } from './policy';
 import { writeFailed } from './write';
 
@@ -64,7 +65,10 @@ async function swapUntilDone(
   for (let attempt = 0, waited = 0; waited < runtime.settings.loadTimeout; attempt++) {
     const [sight] = await look(tier, request.scope, [], [slot]);
     if (sight.error) throw sight.error;
-    if (sight.reason === 'distrusted') throw failure(tier, 'has yet to receive a delete of this key');
+    // Taking it for absent would reset a counter, or let a second setIfAbsent win.
+    if (sight.reason === 'distrusted' || (sight.found && tier.ledger.suspects(tier.depth, sight.found))) {
+      throw failure(tier, 'may have missed a delete of this key');
+    }
 
     const flight = flights.start(request, key, slot);
     flight.depth = tier.depth;
@@ -72,6 +76,7 @@ async function swapUntilDone(
     try {
       // What an overwrite's lease carries is on its way out, and must not be built upon.
       const overwriting = sight.lease?.purpose === 'overwrite' ? sight.lease : undefined;
+      if (overwriting) refuseOwnKey(core, request.scope, key);
       if (!overwriting || !staysAlive(core, flight, overwriting, tier.depth)) {
         await open(tier, [sight], isLive);
         const next = decide(sight.hit ? sight.entry : undefined, sight.value);

@@ -54,12 +54,12 @@ export async function write(
   const { runtime } = core;
   const { scope, tags, policy } = request;
   const createdAt = runtime.clock.now();
-  const compressing = runtime.values.compress(items.map((item) => item.payload));
-  if (compressing) await compressing;
-
   const flights = items.map(({ key }) => core.flights.start(request, key, scope.slot(key)));
   const longest = items.reduce((ttl, item) => Math.max(ttl, item.ttl ?? policy.ttl), 0);
   const errors = await claimAll(core, flights, lifeOf(policy, longest));
+  // After the leases, so that a large value cannot fall behind a later set of its key.
+  const compressing = runtime.values.compress(items.map((item) => item.payload));
+  if (compressing) await compressing;
 
   // From here on a delete meets the leases and versions. Earlier ones are caught by these two checks.
   const versionKeys = versionKeysOf(scope, tags);

@@ -9,7 +9,7 @@ const TICKS = 10;
 
 /** Deadlines of one length on one timer. Each ends after that length, and at most a tenth more. */
 export class Deadlines<T> {
-  readonly #timers: Timers;
+  #startTimer: (ms: number, callback: () => void) => () => void;
   readonly #length: number;
   readonly #expire: (item: T) => void;
   /** The tick at which each is due, earliest first. */
@@ -18,7 +18,7 @@ export class Deadlines<T> {
   #stopTicking: (() => void) | undefined;
 
   constructor(timers: Timers, length: number, expire: (item: T) => void) {
-    this.#timers = timers;
+    this.#startTimer = timers.after.bind(timers);
     this.#length = length;
     this.#expire = expire;
   }
@@ -43,8 +43,15 @@ export class Deadlines<T> {
     return this.#due.entries().map(([item]) => item);
   }
 
+  /** Moves to other timers, on which the deadlines still end but keep no process alive. */
+  continueInBackground(timers: Timers): void {
+    this.#startTimer = timers.background.bind(timers);
+    this.#stopTicking = undefined;
+    if (this.#due.size > 0) this.#scheduleTick();
+  }
+
   #scheduleTick(): void {
-    this.#stopTicking = this.#timers.after(this.#length / TICKS, () => {
+    this.#stopTicking = this.#startTimer(this.#length / TICKS, () => {
       this.#tick++;
       for (const [item, due] of this.#due.entries()) {
         if (due <= this.#tick && this.#due.delete(item)) this.#expire(item);

@@ -1,6 +1,7 @@
 import { keyRanges } from '../format/keys';
 import type { StoredRecord } from '../format/record';
 import type { Runtime } from '../runtime/runtime';
+import type { Link } from './chain';
 
 /** Something to delete. */
 export interface Target {
@@ -24,22 +25,19 @@ const SKEW_ALLOWANCE = 15 * 60_000;
 /** The deletes that did not land, and what this process therefore must not serve. */
 export class Ledger {
   readonly #runtime: Runtime;
+  readonly #links: readonly Link[];
   readonly #keys = new Map<string, Debt>();
   readonly #ranges = new Map<string, Debt>();
-  /** When a debt last had to be forgotten, and the deepest tier of any such debt. */
+  /** When a debt last had to be forgotten, and the deepest tier that it concerned and that cannot be cleared. */
   #forgotten: { at: number; depth: number } | undefined;
 
-  constructor(runtime: Runtime) {
+  constructor(runtime: Runtime, links: readonly Link[]) {
+    this.#links = links;
     this.#runtime = runtime;
   }
 
   get size(): number {
     return this.#keys.size + this.#ranges.size;
-  }
-
-  /** True if it casts no doubt on anything. */
-  get spotless(): boolean {
-    return this.size === 0 && !this.#forgotten;
   }
 
   debts(): Debt[] {
@@ -59,7 +57,12 @@ export class Ledger {
     }
     if (fits) return true;
     for (const key of keyRanges(this.#runtime.settings.prefix)) this.#add({ key, range: true }, depth);
-    this.#forgotten = { at: this.#runtime.clock.now(), depth: Math.max(depth, this.#forgotten?.depth ?? -1) };
+    const unlisted = this.#links.findLastIndex(({ storage }, at) => at <= depth && !storage.list);
+    if (unlisted >= 0)
+      this.#forgotten = {
+        at: this.#runtime.clock.now(),
+        depth: Math.max(unlisted, this.#forgotten?.depth ?? 0),
+      };
     return false;
   }
 
@@ -80,7 +83,7 @@ export class Ledger {
   }
 
   /** True if a forgotten debt may concern this record. A tier that cannot list has no other defence. */
-  suspects(depth: number, record: StoredRecord): boolean {
+  suspects(depth: number, record: Pick<StoredRecord, 'writer' | 'createdAt'>): boolean {
     if (!this.#forgotten || this.#forgotten.depth < depth) return false;
     const allowance = record.writer === this.#runtime.writer ? 0 : SKEW_ALLOWANCE;
     return record.createdAt <= this.#forgotten.at + allowance;

@@ -96,7 +96,8 @@ export function memcached(target: string | readonly string[] | MemcachedOptions 
 function resolveServers(target: unknown): Server[] {
   const own = serversOf(target);
   if (own) return own;
-  const isOptions = typeof target === 'object' && target !== null && !Array.isArray(target);
+  const isOptions =
+    typeof target === 'object' && target !== null && !Array.isArray(target) && !(target instanceof URL);
   if (isOptions) checkOptions(target, ['servers', 'username', 'password'], 'memcached()');
   const options = (isOptions ? target : { servers: target }) as MemcachedOptions;
   const list = typeof options.servers === 'string' ? options.servers.split(',') : options.servers;

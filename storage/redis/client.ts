@@ -97,7 +97,7 @@ export function resolveSource<Own>(
     return { source: fromClient(target), own: extra };
   }
   const known = [...CONNECTION_OPTIONS, ...ownNames];
-  const isOptions = typeof target === 'object' && target !== null;
+  const isOptions = typeof target === 'object' && target !== null && !(target instanceof URL);
   if (isOptions) checkOptions(target, known, where);
   checkOptions(extra, known, where);
   const options = { ...(isOptions ? target : { url: target as string }), ...extra };

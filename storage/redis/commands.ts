@@ -33,6 +33,8 @@ for i, key in ipairs(KEYS) do
     if ttl ~= '' then set[4], set[5] = 'PX', ttl end
     if test == ${ABSENT} then set[#set + 1] = 'NX' end
     ok = redis.call(unpack(set))
+    -- A key of another type reads as absent, so it gives way as if it were.
+    if not ok and type(redis.pcall('GET', key)) == 'table' then ok = redis.call(unpack(set, 1, #set - 1)) end
   end
   won[i] = ok and '1' or '0'
 end
