@@ -25,6 +25,8 @@ export default defineConfig({
         test: { name: 'ioredis5', include: ['integration/redis*.test.ts'], env: { IOREDIS: 'ioredis5' } },
       },
     ],
+    // Left to their defaults, the cloud SDKs probe a metadata address.
+    env: { AWS_EC2_METADATA_DISABLED: 'true', METADATA_SERVER_DETECTION: 'none' },
     testTimeout: 60_000,
     hookTimeout: 120_000,
     maxWorkers: 2,

@@ -26,6 +26,10 @@ const EXPORTS = {
     'withBypass',
   ],
   'tidemark/drizzle': ['withCache'],
+  'tidemark/file': ['file'],
+  'tidemark/postgres': ['postgres'],
+  'tidemark/s3': ['s3'],
+  'tidemark/streams': ['streams'],
   'tidemark/keyv': ['keyvStore'],
   'tidemark/otel': ['instrument'],
   'tidemark/memcached': ['memcached'],
@@ -120,7 +124,7 @@ describe.each([
 
   it('gives import and require the same exports at each entry point', async () => {
     // The optional peers come from this checkout, after the tests above have run without them.
-    for (const peer of Object.keys(manifest.peerDependencies ?? {})) {
+    for (const peer of [...Object.keys(manifest.peerDependencies), '@types/pg']) {
       mkdirSync(join(cwd, 'node_modules', peer, '..'), { recursive: true });
       symlinkSync(resolve('node_modules', peer), join(cwd, 'node_modules', peer));
     }
@@ -142,7 +146,16 @@ describe.each([
       import { withCache } from 'tidemark/drizzle';
       import { keyvStore } from 'tidemark/keyv';
       import { instrument } from 'tidemark/otel';
-      const cache = createCache();
+      import { S3Client } from '@aws-sdk/client-s3';
+      import { Pool } from 'pg';
+      import { file } from 'tidemark/file';
+      import { postgres } from 'tidemark/postgres';
+      import { s3 } from 'tidemark/s3';
+      import { streams } from 'tidemark/streams';
+      const cache = createCache({ storage: postgres(new Pool()) });
+      export const type: Promise<string | undefined> = streams(cache, { hot: file('.'), cold: s3({ client: new S3Client(), bucket: 'b' }) })
+        .getOrLoad('k', async () => ({ body: new Blob([]).stream(), meta: { type: 'text' } }))
+        .then((result) => result?.meta.type);
       const store: KeyvStoreAdapter = keyvStore(cache);
       export const rows: PromiseLike<{ id: number | null }[]> = withCache(drizzle(''), cache).select().from(pgTable('t', { id: integer() }));
       export const rest = [new Keyv({ store }), instrument(cache)];`;

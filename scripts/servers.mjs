@@ -3,6 +3,7 @@ import { execFileSync, spawn } from 'node:child_process';
 import { randomInt } from 'node:crypto';
 import { once } from 'node:events';
 import { chownSync, existsSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -144,4 +145,29 @@ export async function startPostgres() {
     stopSignal: 'SIGQUIT',
   });
   return Object.assign(server, { url: `postgres://postgres@${server.address}/postgres` });
+}
+
+/** An S3 server with the bucket "cache". Its dummy credentials are fixed. */
+export async function startS3() {
+  const program = createRequire(import.meta.url).resolve('s3rver/bin/s3rver.js');
+  const server = await startServer({
+    command: process.execPath,
+    args: (port) => [
+      program,
+      '-d',
+      '.',
+      '-a',
+      '127.0.0.1',
+      '-p',
+      `${port}`,
+      '--no-vhost-buckets',
+      '--configure-bucket',
+      'cache',
+    ],
+    ready: /listening/,
+  });
+  const credentials = { accessKeyId: 'S3RVER', secretAccessKey: 'S3RVER' };
+  return Object.assign(server, {
+    config: { endpoint: `http://${server.address}`, region: 'us-east-1', forcePathStyle: true, credentials },
+  });
 }

@@ -13,6 +13,7 @@ export type ErrorCode =
   | 'LOAD_TIMEOUT'
   | 'LOAD_FAILED'
   | 'UNREADABLE_ENTRY'
+  | 'BODY_LOST'
   | 'TIER_FAILED'
   | 'TIER_TIMEOUT'
   | 'TIER_DOWN'

@@ -11,10 +11,11 @@ if (process.env.IOREDIS) {
 }
 const { chain, createCache, memory, withBypass } = require('tidemark');
 const { memcached } = require('tidemark/memcached');
+const { postgres } = require('tidemark/postgres');
 const { redis, redisBus } = require('tidemark/redis');
 
 const { tiers, bus, ...options } = JSON.parse(process.argv[2]);
-const makers = { memory: () => ({ storage: memory(), ttl: '1h' }), memcached, redis };
+const makers = { memory: () => ({ storage: memory(), ttl: '1h' }), memcached, redis, postgres };
 const errors = new Set();
 const cache = createCache({
   storage: chain(...tiers.map(([kind, target]) => makers[kind](target))),

@@ -1,32 +1,21 @@
 import { kindOf, TidemarkError } from '../errors';
-import { Scope } from '../format/keys';
+import type { Scope } from '../format/keys';
 import { NO_TAGS } from '../format/record';
 import { type Duration, parseDuration } from '../input/duration';
-import {
-  checkKey,
-  checkNamespace,
-  flatten,
-  keyList,
-  type Names,
-  namespaceList,
-  namespaceSet,
-} from '../input/names';
+import { checkKey, flatten, keyList, type Names } from '../input/names';
 import { checkArray, checkFunction, checkOptions, optionalText } from '../input/options';
 import { ByHand } from '../protocol/by-hand';
-import type { AnyLoader, BatchLoader, Loader } from '../protocol/context';
+import type { BatchLoader, Loader } from '../protocol/context';
 import type { Core } from '../protocol/core';
 import type { Request } from '../protocol/flight';
 import type { Front, Memo } from '../protocol/front';
-import { loadUncached } from '../protocol/loader-call';
-import { runningLoads } from '../protocol/nesting';
 import { peek } from '../protocol/peek';
 import { isLive } from '../protocol/policy';
-import { all, read } from '../protocol/read';
+import { all, first } from '../protocol/read';
 import { type Inspection, inspect, listKeys, requireListing } from '../protocol/survey';
 import { increment, renew, setIfAbsent } from '../protocol/update';
-import { reload } from '../protocol/write';
-import { abortable, checkSignal } from './abort';
-import { LOAD_OPTIONS, type LoadOptions, resolvePolicy, SET_OPTIONS, type SetOptions } from './options';
+import { narrow, readThrough, requestFor } from './calls';
+import type { LoadOptions, SetOptions } from './options';
 import type { Namespace, SetItem } from './types';
 import { type WrapOptions, type Wrapped, wrap } from './wrap';
 
@@ -42,9 +31,7 @@ export class Handle implements Namespace {
   }
 
   namespace(...names: Names): Namespace {
-    const { prefix, namespaces } = this.#scope;
-    const all = namespaceSet(namespaces.concat(namespaceList(names, 'namespace')));
-    return new Handle(this.#core, new Scope(prefix, all));
+    return new Handle(this.#core, narrow(this.#scope, names));
   }
 
   // The four reads are not async functions, which would cost a hit further promises.
@@ -75,12 +62,16 @@ export class Handle implements Namespace {
     try {
       checkKey(key);
       checkFunction(loader, 'The loader');
-      const request = options === undefined ? undefined : this.#request('load', options, { one: loader });
+      const request =
+        options === undefined
+          ? undefined
+          : requestFor(this.#core, this.#scope, 'load', options, { one: loader });
       const front = this.#front();
       const memo = front?.find(this.#scope, key, request?.tags ?? NO_TAGS);
       if (memo) return Promise.resolve(front?.take(memo, this.#scope, key) as T);
-      return this.#load(
-        request ?? this.#request('load', undefined, { one: loader }),
+      return readThrough(
+        this.#core,
+        request ?? requestFor(this.#core, this.#scope, 'load', undefined, { one: loader }),
         [key],
         first,
         options?.signal,
@@ -98,8 +89,9 @@ export class Handle implements Namespace {
     try {
       checkFunction(loader, 'The loader');
       const list = keyList(keys);
-      const request = this.#request('load', options, { many: loader });
-      const values = this.#allInMemory(list, request.tags) ?? this.#load(request, list, all, options?.signal);
+      const request = requestFor(this.#core, this.#scope, 'load', options, { many: loader });
+      const values =
+        this.#allInMemory(list, request.tags) ?? readThrough(this.#core, request, list, all, options?.signal);
       return values as Promise<(T | undefined)[]>;
     } catch (error) {
       return Promise.reject(error);
@@ -112,7 +104,7 @@ export class Handle implements Namespace {
 
   async setMany<T>(items: readonly SetItem<T>[], options?: SetOptions): Promise<void> {
     checkArray(items, 'The items of setMany');
-    const request = this.#request('set', options);
+    const request = requestFor(this.#core, this.#scope, 'set', options);
     const byKey = new Map<string, { value: T; ttl: number | undefined }>();
     for (const item of items) {
       checkOptions(item, ['key', 'value', 'ttl'], 'an item of setMany');
@@ -209,7 +201,12 @@ export class Handle implements Namespace {
 
   #reload<T>(key: string, loader: Loader<T>, options: LoadOptions): Promise<T> {
     checkKey(key);
-    return this.#load(this.#request('bypass', options, { one: loader }), [key], first) as Promise<T>;
+    return readThrough(
+      this.#core,
+      requestFor(this.#core, this.#scope, 'bypass', options, { one: loader }),
+      [key],
+      first,
+    ) as Promise<T>;
   }
 
   #hand(): ByHand {
@@ -253,20 +250,6 @@ export class Handle implements Namespace {
     );
   }
 
-  #load<T>(
-    request: Request,
-    keys: string[],
-    finish: (values: unknown[]) => T,
-    signal?: AbortSignal,
-  ): Promise<T> {
-    if (signal) return abortable(signal, () => this.#load(request, keys, finish));
-    const mode = this.#core.mode() ?? (request.kind === 'bypass' ? 'read' : undefined);
-    if (!mode) return read(this.#core, request, keys, finish);
-    return (mode === 'read' ? reload : loadUncached)(this.#core, { ...request, kind: 'bypass' }, keys).then(
-      finish,
-    );
-  }
-
   /** `skipped` is the answer when a bypass keeps the call from storage. */
   async #update<T>(
     key: string,
@@ -275,7 +258,7 @@ export class Handle implements Namespace {
     run: (request: Request) => Promise<T>,
   ): Promise<T> {
     checkKey(key);
-    const request = this.#request('set', options);
+    const request = requestFor(this.#core, this.#scope, 'set', options);
     const mode = this.#core.mode();
     if (mode === 'transaction') {
       const message =
@@ -283,31 +266,6 @@ export class Handle implements Namespace {
       throw new TidemarkError('UNSUPPORTED', message);
     }
     return mode === 'all' ? skipped : this.#core.pending.track(run(request));
-  }
-
-  #request(kind: Request['kind'], options: LoadOptions | undefined, loader?: AnyLoader): Request {
-    const scope = this.#scope;
-    let { policy } = this.#core;
-    let tags = NO_TAGS;
-    if (options !== undefined) {
-      checkOptions(options, loader ? LOAD_OPTIONS : SET_OPTIONS, loader ? 'a read-through call' : 'a write');
-      policy = resolvePolicy(policy, options);
-      if (options.signal !== undefined) checkSignal(options.signal);
-      if (options.tags !== undefined) {
-        checkArray(options.tags, 'tags');
-        for (const tag of options.tags) checkNamespace(tag);
-        const extra = options.tags.filter((tag) => !scope.namespaces.includes(tag));
-        tags = namespaceSet(extra, scope.namespaces.length);
-      }
-    }
-    return {
-      kind,
-      scope,
-      tags,
-      policy,
-      loader,
-      nested: loader !== undefined && runningLoads.current() !== undefined,
-    };
   }
 }
 
@@ -318,8 +276,4 @@ export function refuseNames(given: readonly unknown[]): void {
     'INVALID_ARGUMENT',
     'clear() takes no names. Use invalidate() or delete() for those.',
   );
-}
-
-function first(values: unknown[]): unknown {
-  return values[0];
 }

@@ -66,7 +66,7 @@ export interface CacheOptions extends Freshness {
   maxValueSize?: number;
   /** The first `get` to miss returns; later ones wait up to `timeout` (5 s) for its `set`. Default: `false`. */
   keyLock?: boolean | { timeout?: Duration };
-  /** The deadline for one storage call. Default: `'500ms'`. */
+  /** The deadline for one storage call. Default: `'500ms'`, or more for files, PostgreSQL and S3. */
   timeout?: Duration;
   /** The deadline for one call of a loader. Default: `'30s'`. */
   loadTimeout?: Duration;
@@ -137,7 +137,7 @@ function window(given: Duration | false | undefined, base: number, option: strin
 export function resolveSettings(options: CacheOptions): Settings {
   checkOptions(options, CACHE_OPTIONS, 'createCache');
   const { prefix = 'tidemark', codec = msgpack(), clock = systemClock, bus } = options;
-  const { namespaceTtl = '12h', timeout = '500ms', loadTimeout = '30s' } = options;
+  const { namespaceTtl = '12h', timeout, loadTimeout = '30s' } = options;
   if (typeof prefix !== 'string' || !/^[^|\0]{1,256}$/.test(prefix) || !prefix.isWellFormed()) {
     throw invalidOption('prefix', 'text of 1 to 256 characters without "|"');
   }
@@ -165,7 +165,7 @@ export function resolveSettings(options: CacheOptions): Settings {
     },
     maxValueSize: integer(options.maxValueSize ?? 32 * 2 ** 20, 'maxValueSize', 1, 2 ** 31 - 1),
     keyLockTimeout,
-    timeout: parseDuration(timeout, 'timeout'),
+    timeout: timeout === undefined ? undefined : parseDuration(timeout, 'timeout'),
     loadTimeout: parseDuration(loadTimeout, 'loadTimeout'),
     failOpen: oneOf(options.failOpen ?? true, [true, false], 'failOpen'),
     maxRefreshes: integer(options.maxRefreshes ?? 16, 'maxRefreshes', 1),

@@ -4,7 +4,7 @@ import { keyRanges } from '../format/keys';
 import { backoff } from '../runtime/clock';
 import type { Runtime } from '../runtime/runtime';
 import { Batcher } from '../tier/batcher';
-import { Guard } from '../tier/guard';
+import { DEFAULT_TIMEOUT, Guard } from '../tier/guard';
 import type { Target } from '../tier/ledger';
 import type { Tier } from '../tier/tier';
 import { readMessage, writeMessages, writePart } from './message';
@@ -28,7 +28,7 @@ export class BusLink {
     this.#locals = tiers.filter((tier) => tier.storage.local).reverse();
     this.guard = new Guard(runtime, {
       name: 'bus',
-      timeout: runtime.settings.timeout,
+      timeout: runtime.settings.timeout ?? DEFAULT_TIMEOUT,
       probe: () => bus.publish('{}'),
       reset: () => bus.reset?.(),
     });

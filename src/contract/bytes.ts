@@ -1,3 +1,5 @@
+import { createHash } from 'node:crypto';
+
 /** A view, not a copy. */
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
@@ -26,4 +28,9 @@ export function hashOf(text: string): number {
   let sum = 0x811c9dc5;
   for (let i = 0; i < text.length; i++) sum = Math.imul(sum ^ text.charCodeAt(i), 0x01000193);
   return sum >>> 2;
+}
+
+/** A name of fixed length for any key. */
+export function digestOf(key: string): Buffer {
+  return createHash('sha256').update(key).digest();
 }

@@ -1,3 +1,5 @@
+import type { Readable } from 'node:stream';
+
 /** One value to store. `ttl` is whole milliseconds above zero, or `Infinity`. */
 export interface StorageItem {
   key: string;
@@ -31,10 +33,19 @@ export interface Storage {
   readonly name?: string;
   /** True if each instance of the application has a copy of its own, which the bus must then reach. */
   readonly local?: boolean;
+  /** Its deadline in milliseconds if the user sets none, for a storage that is slower than a cache server. */
+  readonly timeout?: number;
   /** Compare-and-set, atomic for each key. Says which swaps took place. */
   swapMany?(swaps: readonly StorageSwap[]): Promise<boolean[]>;
   /** Lists the keys that start with `prefix`, a page at a time. Pages may be empty and keys may repeat. */
   list?(prefix: string): AsyncIterable<readonly string[]>;
+  /**
+   * Stores a value of any size, which becomes visible only when it is complete. Resolves to false, perhaps
+   * before the last chunk, if it is too large.
+   */
+  setStream?(key: string, chunks: AsyncIterable<Uint8Array>, ttl: number): Promise<boolean>;
+  /** The caller reads the stream to its end, or destroys it. */
+  getStream?(key: string): Promise<{ stream: Readable; size: number } | undefined>;
   /** Resolves if every server answers. */
   ping?(): Promise<void>;
   /** What the storage holds, if it knows that without I/O. */

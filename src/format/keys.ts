@@ -29,6 +29,11 @@ export function keyRanges(prefix: string): string[] {
   return [`${prefix}:n|`, `${prefix}:k|`, `${prefix}:g|`];
 }
 
+/** The storage key of a streamed entry's body. */
+export function bodyKey(prefix: string, id: string): string {
+  return `${prefix}:b|${id}`;
+}
+
 /** A set of namespaces, with the storage keys that follow from it. Plain keys have the empty set. */
 export class Scope {
   readonly prefix: string;

@@ -41,6 +41,13 @@ export type BatchLoader<T> = (
 
 const MAX_ETAG_LENGTH = 1024;
 
+/** What the package's own loaders may know and do besides. */
+export interface CallControl {
+  readonly inBackground: boolean;
+  /** Restarts the load timeout. */
+  progress(): void;
+}
+
 /** What a loader decided about one key. */
 export class Controls implements LoadContext {
   readonly etag: string | undefined;
@@ -48,15 +55,15 @@ export class Controls implements LoadContext {
   newEtag: string | undefined;
   skipped = false;
   unmodified = false;
-  readonly #batch: BatchContext;
+  readonly batch: BatchContext;
 
   constructor(batch: BatchContext, etag: string | undefined) {
-    this.#batch = batch;
+    this.batch = batch;
     this.etag = etag;
   }
 
   get signal(): AbortSignal {
-    return this.#batch.signal;
+    return this.batch.signal;
   }
 
   // Arrow functions, since loaders destructure their context.
@@ -94,12 +101,14 @@ export class Controls implements LoadContext {
 /** The context of one call of a loader. */
 export class BatchContext implements BatchLoadContext {
   readonly controls = new Map<string, Controls>();
+  readonly call: CallControl;
   readonly #previous: ReadonlyMap<string, Entry | undefined>;
   /** Made on demand, since one costs more than a cache hit. */
   #controller: AbortController | undefined;
 
   /** `previous` has the expired entry, if any, of each key being loaded. */
-  constructor(previous: ReadonlyMap<string, Entry | undefined>) {
+  constructor(call: CallControl, previous: ReadonlyMap<string, Entry | undefined>) {
+    this.call = call;
     this.#previous = previous;
   }
 

@@ -43,6 +43,8 @@ export class Core {
   readonly transactions: Transactions = new Transactions(this);
   readonly updates = new Turns();
   readonly pending = new Pending();
+  /** What else closes with the cache. */
+  readonly attachments: { close?(): Promise<void> }[] = [];
   #closing: Promise<void> | undefined;
 
   constructor(settings: Settings, policy: Policy, links: readonly Link[], bus: Bus | undefined) {
@@ -89,7 +91,9 @@ export class Core {
     for (const tier of tiers) tier.port.guard.close();
     runtime.timers.close();
     this.loads.continueInBackground(new Timers(runtime.clock));
-    const closing = [this.bus, ...tiers.map((tier) => tier.storage)].map(async (part) => part?.close?.());
+    const closing = [this.bus, ...this.attachments, ...tiers.map((tier) => tier.storage)].map(async (part) =>
+      part?.close?.(),
+    );
     for (const result of await Promise.allSettled(closing)) {
       if (result.status === 'fulfilled') continue;
       const cause: unknown = result.reason;

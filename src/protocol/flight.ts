@@ -14,6 +14,8 @@ export interface Request {
   loader: AnyLoader | undefined;
   /** True if it comes from inside a loader, where waiting for another load could deadlock. */
   nested: boolean;
+  /** If given, a stored value that it refuses counts as absent. */
+  usable?: (value: unknown) => boolean;
   /** True if a shared flight has already let the call down. */
   retrying?: boolean;
 }

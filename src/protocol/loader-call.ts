@@ -46,7 +46,7 @@ export class LoaderCall implements RunningLoad {
     this.inBackground = request.kind === 'refresh';
     this.parent = request.nested ? runningLoads.current() : undefined;
     this.#loader = request.loader as AnyLoader;
-    this.#context = new BatchContext(keys);
+    this.#context = new BatchContext(this, keys);
     this.#loaded = loaded;
     this.#failed = failed;
   }
@@ -73,6 +73,10 @@ export class LoaderCall implements RunningLoad {
     } catch (error) {
       this.#fail(error);
     }
+  }
+
+  progress(): void {
+    if (this.open) this.owner.loads.restart(this);
   }
 
   timeOut(): void {

@@ -224,6 +224,7 @@ export function open(
   tier: Tier,
   sights: readonly Sight[],
   accepts: (entry: StoredEntry, now: number) => boolean,
+  usable?: (value: unknown) => boolean,
 ): Promise<unknown> | undefined {
   let inflating: Promise<void>[] | undefined;
   for (const sight of sights) {
@@ -231,17 +232,20 @@ export function open(
     const value = tier.runtime.values.decode(sight.entry.payload);
     if (value instanceof Inflating) {
       inflating ??= [];
-      inflating.push(value.done.then(([inflated]) => take(tier, sight, inflated)));
+      inflating.push(value.done.then(([inflated]) => take(tier, sight, inflated, usable)));
     } else {
-      take(tier, sight, value);
+      take(tier, sight, value, usable);
     }
   }
   return inflating && Promise.all(inflating);
 }
 
-function take(tier: Tier, sight: Sight, value: unknown): void {
+function take(tier: Tier, sight: Sight, value: unknown, usable?: (value: unknown) => boolean): void {
   if (value instanceof Unreadable) {
     refuse(tier, sight, value.why);
+  } else if (usable && value !== undefined && !usable(value)) {
+    sight.entry = undefined;
+    sight.reason = 'absent';
   } else {
     sight.hit = true;
     sight.value = value;

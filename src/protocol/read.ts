@@ -30,7 +30,7 @@ export function read<T>(
   const nearest = core.tiers[0];
   const slots = keys.map((key) => scope.slot(key));
   return lookThen(nearest, scope, tags, slots, (sights) => {
-    const inflating = open(nearest, sights, acceptedBy(request));
+    const inflating = open(nearest, sights, acceptedBy(request), request.usable);
     const answer = (): T | Promise<T> => {
       const reading = new Reading(core, request, keys, onMiss);
       const misses: number[] = [];
@@ -49,6 +49,10 @@ export function read<T>(
 
 export function all(values: unknown[]): unknown[] {
   return values;
+}
+
+export function first(values: unknown[]): unknown {
+  return values[0];
 }
 
 /** A flight for each miss: one that it may share, or else a new one. Also returns the new ones. */

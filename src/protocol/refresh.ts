@@ -1,9 +1,10 @@
 import type { Core } from './core';
 import type { Request } from './flight';
+import type { Policy } from './policy';
 import { loadFailed } from './read';
 import { Trip } from './trip';
 
-/** The bounded pool on which expired entries are reloaded in the background. */
+/** The bounded pool for background work: reloading expired entries, and copying bodies to a cold tier. */
 export class Refreshes {
   readonly #core: Core;
   readonly #slots = new Set<string>();
@@ -15,28 +16,34 @@ export class Refreshes {
 
   start(cause: Request, stale: readonly string[]): void {
     const core = this.#core;
-    const { monitor, settings, closed } = core.runtime;
+    const { monitor } = core.runtime;
     const keys = [...new Set(stale)].filter((key) => !this.#slots.has(cause.scope.slot(key)));
-    if (keys.length === 0 || closed) return;
+    const request: Request = { ...cause, kind: 'refresh', nested: false };
+    if (keys.length > 0 && this.submit(cause.policy, () => this.#run(request, keys)))
+      monitor.counts.refreshes++;
+  }
+
+  /** Runs `work`, which must not reject, unless the pool is full. */
+  submit({ waitUntil }: Policy, work: () => Promise<void>): boolean {
+    const { monitor, settings, closed } = this.#core.runtime;
+    if (closed) return false;
     if (this.#running >= settings.maxRefreshes) {
       monitor.counts.droppedRefreshes++;
-      return;
+      return false;
     }
-    monitor.counts.refreshes++;
-    const done = core.pending.track(this.#run({ ...cause, kind: 'refresh', nested: false }, keys));
-    const { waitUntil } = cause.policy;
+    this.#running++;
+    const done = this.#core.pending.track(work().finally(() => this.#running--));
     if (waitUntil) monitor.shield('waitUntil', () => waitUntil(done));
+    return true;
   }
 
   async #run(request: Request, keys: readonly string[]): Promise<void> {
     const core = this.#core;
     const flights = keys.map((key) => core.flights.start(request, key, request.scope.slot(key)));
-    this.#running++;
     for (const { slot } of flights) this.#slots.add(slot);
     void new Trip(core, request).fly(flights);
     const outcomes = await Promise.all(flights.map((flight) => flight.outcome));
     for (const { slot } of flights) this.#slots.delete(slot);
-    this.#running--;
     const failure = outcomes.find((outcome) => outcome.kind === 'failed');
     if (failure) core.runtime.monitor.report(loadFailed(failure.error));
   }

@@ -62,7 +62,9 @@ export class Trip {
         for (let attempt = 1; here.length > 0; attempt++) {
           const slots = here.map((flight) => flight.slot);
           const sights = seen ?? (await look(tier, scope, tags, slots));
-          const inflating = seen ? undefined : open(tier, sights, acceptedBy(this.#request));
+          const inflating = seen
+            ? undefined
+            : open(tier, sights, acceptedBy(this.#request), this.#request.usable);
           if (inflating) await inflating;
           seen = undefined;
           here = await this.#visit(tier, here, sights, waiting);

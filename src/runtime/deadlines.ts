@@ -28,6 +28,10 @@ export class Deadlines<T> {
     if (!this.#stopTicking) this.#scheduleTick();
   }
 
+  restart(item: T): void {
+    if (this.#due.delete(item)) this.add(item);
+  }
+
   /** False if it is no longer waiting. */
   delete(item: T): boolean {
     const deleted = this.#due.delete(item);

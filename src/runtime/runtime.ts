@@ -17,7 +17,8 @@ export interface Settings {
   maxValueSize: number;
   /** `undefined` if `keyLock` is off. */
   keyLockTimeout: number | undefined;
-  timeout: number;
+  /** `undefined` leaves it to each storage. */
+  timeout: number | undefined;
   loadTimeout: number;
   failOpen: boolean;
   nearestOnly: boolean;

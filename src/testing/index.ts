@@ -179,6 +179,23 @@ const CHECKS: Record<string, (kit: Kit) => Promise<void>> = {
     }
   },
 
+  async 'streams a value, and shows none that is incomplete, if it can stream'({ storage, key }) {
+    if (!storage.setStream || !storage.getStream) return;
+    const parts = [randomBytes(70_000), randomBytes(1), randomBytes(200_000)];
+    async function* chunks(failure?: Error): AsyncGenerator<Uint8Array> {
+      yield* parts;
+      if (failure) throw failure;
+    }
+    await assert.rejects(storage.setStream(key('a'), chunks(new Error('cut off')), MINUTE));
+    assert.equal(await storage.getStream(key('a')), undefined);
+    assert.equal(await storage.setStream(key('a'), chunks(), MINUTE), true);
+    const found = await storage.getStream(key('a'));
+    assert.equal(found?.size, 270_001);
+    assert.ok(Buffer.concat(await found.stream.toArray()).equals(Buffer.concat(parts)), 'the bytes changed');
+    await storage.deleteMany([key('a')]);
+    assert.equal(await storage.getStream(key('a')), undefined);
+  },
+
   async 'answers a ping and works after a reset, if it has those'({ storage, key, put, read }) {
     await storage.ping?.();
     await put(key('a'), '1');

@@ -66,6 +66,6 @@ export function resolveLinks(source: Storage | Chain): Link[] {
   });
 }
 
-function isStorage(value: unknown): value is Storage {
+export function isStorage(value: unknown): value is Storage {
   return hasMethods(value, 'getMany', 'setMany', 'deleteMany');
 }

@@ -3,6 +3,7 @@ import { backoff } from '../runtime/clock';
 import { Deadlines } from '../runtime/deadlines';
 import type { Runtime } from '../runtime/runtime';
 
+export const DEFAULT_TIMEOUT = 500;
 const FAILED_READS_TO_OPEN = 3;
 
 type Reject = (error: TidemarkError) => void;

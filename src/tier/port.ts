@@ -3,7 +3,7 @@ import type { Storage, StorageItem, StorageSwap } from '../contract/storage';
 import type { Runtime } from '../runtime/runtime';
 import { Batcher } from './batcher';
 import type { Link } from './chain';
-import { Guard } from './guard';
+import { DEFAULT_TIMEOUT, Guard } from './guard';
 import { type Writes, withLocalSwap } from './local-swap';
 
 /** A storage as the protocol uses it: batched, guarded, and always able to swap. Fails with coded errors. */
@@ -16,7 +16,8 @@ export class Port {
   readonly #storage: Storage;
   readonly #probe: () => Promise<unknown>;
 
-  constructor(runtime: Runtime, { name, storage, timeout = runtime.settings.timeout }: Link) {
+  constructor(runtime: Runtime, { name, storage, timeout: own }: Link) {
+    const timeout = own ?? runtime.settings.timeout ?? storage.timeout ?? DEFAULT_TIMEOUT;
     this.#storage = storage;
     this.#probe = (): Promise<unknown> =>
       storage.ping?.() ?? storage.getMany([`${runtime.settings.prefix}:ping`]);

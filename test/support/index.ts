@@ -1,4 +1,7 @@
 import { randomUUID } from 'node:crypto';
+import { mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { createCache, memory } from 'tidemark';
 import { onTestFinished } from 'vitest';
 
@@ -138,3 +141,15 @@ export async function failure(run) {
 }
 
 export { seeded } from './random.mjs';
+
+/** A folder that is removed after the test. */
+export function tempFolder() {
+  const path = mkdtempSync(join(tmpdir(), 'tidemark-'));
+  onTestFinished(() => rmSync(path, { recursive: true, force: true }));
+  return path;
+}
+
+export const filesIn = (path) =>
+  readdirSync(path, { recursive: true })
+    .map((name) => join(path, name))
+    .filter((name) => statSync(name, { throwIfNoEntry: false })?.isFile());

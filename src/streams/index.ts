@@ -1,0 +1,41 @@
+import { coreOf } from '../api/cache';
+import { narrow } from '../api/calls';
+import type { LoadOptions } from '../api/options';
+import type { Cache } from '../api/types';
+import { Scope } from '../format/keys';
+import { checkKey, type Names } from '../input/names';
+import { checkFunction, checkOptions, invalidOption } from '../input/options';
+import { isStorage } from '../tier/chain';
+import { Bodies } from './bodies';
+import { StreamRead } from './read';
+import type { StreamLoader, StreamResult, Streams, StreamsOptions } from './types';
+
+export type { StreamLoader, StreamResult, StreamSource, Streams, StreamsOptions } from './types';
+
+/** Caches large objects as streams. Their entries live in `cache`, and their bodies in `hot` and `cold`. Call it once. */
+export function streams(cache: Cache, options: StreamsOptions): Streams {
+  const core = coreOf(cache, 'streams()');
+  checkOptions(options, ['hot', 'cold'], 'streams()');
+  const { hot, cold } = options;
+  if (!isStorage(hot)) throw invalidOption('hot', 'a storage, such as file() or memory() returns');
+  if (cold !== undefined && (!isStorage(cold) || cold === hot))
+    throw invalidOption('cold', 'another storage, such as s3() returns');
+  core.mode();
+  const bodies = new Bodies(core, hot, cold);
+
+  const handle = (scope: Scope): Streams => ({
+    async getOrLoad<Meta>(
+      key: string,
+      loader: StreamLoader<Meta>,
+      callOptions?: LoadOptions,
+    ): Promise<StreamResult<Meta> | undefined> {
+      checkKey(key);
+      checkFunction(loader, 'The loader');
+      return (await new StreamRead(core, bodies, scope, key, loader, callOptions).run()) as
+        | StreamResult<Meta>
+        | undefined;
+    },
+    namespace: (...names: Names) => handle(narrow(scope, names)),
+  });
+  return handle(new Scope(core.runtime.settings.prefix, []));
+}

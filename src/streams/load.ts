@@ -1,0 +1,96 @@
+import { randomUUID } from 'node:crypto';
+import { Readable } from 'node:stream';
+import { ReadableStream } from 'node:stream/web';
+import { kindOf, TidemarkError } from '../errors';
+import type { Controls } from '../protocol/context';
+import type { Core } from '../protocol/core';
+import { lifeOf, type Policy } from '../protocol/policy';
+import type { Bodies } from './bodies';
+import { Relay } from './relay';
+import type { BodyRef } from './shelf';
+import type { StreamSource } from './types';
+
+/** The value of a streamed entry. */
+export interface Pointer extends BodyRef {
+  meta?: unknown;
+}
+
+/** The call that a load may serve while it stores. */
+export interface Attendant {
+  /** Returns false if the caller no longer wants it. */
+  serve(relay: Relay, meta: unknown): boolean;
+  /** Settles when the entry has been written. */
+  written(): Promise<unknown>;
+  /** The origin's body once more. */
+  refetch(): Promise<Readable | undefined>;
+}
+
+/** A body's life starts before its entry's does. */
+const MARGIN = 3_600_000;
+
+export function isPointer(value: unknown): value is Pointer {
+  return typeof (value as Pointer)?.id === 'string' && typeof (value as Pointer).size === 'number';
+}
+
+export function bodyTtl(policy: Policy, { ttl, newEtag }: Partial<Controls> = {}): number {
+  // "Not modified" can renew an entry again and again.
+  return (newEtag === undefined ? lifeOf(policy, ttl) : policy.maxTtl) + MARGIN;
+}
+
+export function toReadable(source: StreamSource<unknown>): Readable {
+  const body = source?.body;
+  if (body instanceof Readable) return body.on('error', () => {});
+  if (body instanceof ReadableStream) return Readable.fromWeb(body).on('error', () => {});
+  if (typeof (body as AsyncIterable<unknown>)?.[Symbol.asyncIterator] === 'function') {
+    return Readable.from(body as AsyncIterable<unknown>, { objectMode: false }).on('error', () => {});
+  }
+  throw new TidemarkError(
+    'INVALID_ARGUMENT',
+    `A stream loader must return { body } with a Node or web stream, or undefined. Its body is ${kindOf(body)}.`,
+  );
+}
+
+/**
+ * Stores the origin's body, and only then returns the pointer to it. Returns null, which is not cached, if
+ * the body was not stored through no fault of the origin. Those who waited then try for themselves.
+ */
+export async function storeBody(
+  core: Core,
+  bodies: Bodies,
+  policy: Policy,
+  source: StreamSource<unknown>,
+  context: Controls,
+  attendant: Attendant,
+): Promise<Pointer | null> {
+  const { values } = core.runtime;
+  const { signal, batch } = context;
+  const { meta } = source ?? {};
+  const relay = new Relay(toReadable(source), () => batch.call.progress());
+  let pointer: Pointer = { id: randomUUID(), size: 0, ...(meta !== undefined && { meta }) };
+  try {
+    signal.throwIfAborted();
+    // A copy, made while a refusal can still be an error of the call rather than of its stream.
+    if (!context.skipped) pointer = values.decodeNow(values.encode(pointer)) as Pointer;
+  } catch (error) {
+    relay.abort(error);
+    throw error;
+  }
+  signal.addEventListener('abort', () => relay.abort(signal.reason));
+  if (batch.call.inBackground || !attendant.serve(relay, meta)) relay.unattended();
+
+  const ttl = bodyTtl(policy, context);
+  const stored = !context.skipped && (await bodies.hot.store(pointer.id, relay.feed(), ttl));
+  const { failure } = relay;
+  pointer.size = relay.size;
+  const reopen = async (): Promise<Readable | undefined> =>
+    (await bodies.hot.open(pointer)) ?? attendant.refetch();
+  void relay.finish(reopen, stored ? attendant.written() : undefined);
+
+  if (failure && !failure.byCaller) throw failure.error;
+  if (!stored) {
+    context.skipCache();
+    return null;
+  }
+  bodies.archive(pointer, ttl, policy);
+  return pointer;
+}

@@ -1,0 +1,128 @@
+// A streamed entry is an ordinary entry whose value points to a body. It is written only after the body is
+// complete, so the core's versions and leases fence it as they do any load.
+
+import { abortable } from '../api/abort';
+import { readThrough, requestFor } from '../api/calls';
+import type { LoadOptions } from '../api/options';
+import type { Scope } from '../format/keys';
+import type { Controls, LoadContext } from '../protocol/context';
+import type { Core } from '../protocol/core';
+import type { Request } from '../protocol/flight';
+import { loadUncached } from '../protocol/loader-call';
+import { first } from '../protocol/read';
+import type { Bodies } from './bodies';
+import { type Attendant, bodyTtl, isPointer, storeBody, toReadable } from './load';
+import type { Relay } from './relay';
+import type { StreamLoader, StreamResult, StreamSource } from './types';
+
+type Result = StreamResult<unknown> | undefined;
+
+/** After so many bodies that turned out to be gone, a call goes straight to the origin. */
+const MAX_LOST = 4;
+
+/** One call of `getOrLoad`. */
+export class StreamRead {
+  readonly #core: Core;
+  readonly #bodies: Bodies;
+  readonly #key: string;
+  readonly #loader: StreamLoader<unknown>;
+  readonly #request: Request;
+  readonly #signal: AbortSignal | undefined;
+  readonly #lost: string[] = [];
+
+  constructor(
+    core: Core,
+    bodies: Bodies,
+    scope: Scope,
+    key: string,
+    loader: StreamLoader<unknown>,
+    options?: LoadOptions,
+  ) {
+    this.#core = core;
+    this.#bodies = bodies;
+    this.#key = key;
+    this.#loader = loader;
+    this.#request = requestFor(core, scope, 'load', options, { one: loader });
+    this.#signal = options?.signal;
+  }
+
+  async run(): Promise<Result> {
+    const mode = this.#core.mode();
+    const leave = this.#bodies.crowds.join(this.#slot);
+    try {
+      while (mode !== 'all' && mode !== 'transaction' && this.#lost.length < MAX_LOST) {
+        const { served, pointer } = await this.#attempt();
+        if (served || pointer === undefined) return served;
+        if (!isPointer(pointer)) continue;
+        const body = await this.#bodies.open(pointer, bodyTtl(this.#request.policy));
+        if (body) return { body, meta: pointer.meta, size: pointer.size };
+        this.#lost.push(pointer.id);
+      }
+    } finally {
+      leave();
+    }
+    return this.#passThrough();
+  }
+
+  get #slot(): string {
+    return this.#request.scope.slot(this.#key);
+  }
+
+  /** Ends with a body that this call's own load is serving, or with the entry's value. */
+  #attempt(): Promise<{ served?: Result; pointer?: unknown }> {
+    this.#signal?.throwIfAborted();
+    return new Promise((resolve, reject) => {
+      let waiting = true;
+      let leave = (): void => {};
+      const attendant: Attendant = {
+        serve: (relay: Relay, meta: unknown): boolean => {
+          if (!waiting) return false;
+          leave = this.#bodies.crowds.serve(this.#slot, relay);
+          resolve({ served: { body: relay.body, meta, size: undefined } });
+          return true;
+        },
+        written: () => entry,
+        refetch: async () => (await this.#fromOrigin())?.body,
+      };
+      const load = async (context: LoadContext): Promise<unknown> => {
+        const source = await this.#loader(context);
+        if (source === undefined) return undefined;
+        const { policy } = this.#request;
+        return storeBody(this.#core, this.#bodies, policy, source, context as Controls, attendant).finally(
+          () => leave(),
+        );
+      };
+      // An entry whose body is gone counts as absent, so that one load replaces it.
+      const usable = (value: unknown): boolean => isPointer(value) && !this.#lost.includes(value.id);
+      const request: Request = { ...this.#request, loader: { one: load }, usable };
+      const entry: Promise<void> = readThrough(this.#core, request, [this.#key], first, this.#signal)
+        .then((pointer) => resolve({ pointer }), reject)
+        .then(() => {
+          waiting = false;
+        });
+    });
+  }
+
+  #passThrough(): Promise<Result> {
+    const signal = this.#signal;
+    signal?.throwIfAborted();
+    const result = this.#fromOrigin();
+    if (!signal) return result;
+    return abortable(signal, () => result).catch((error: unknown) => {
+      result.then((late) => late?.body.destroy()).catch(() => {});
+      throw error;
+    });
+  }
+
+  async #fromOrigin(): Promise<Result> {
+    const load = async (context: LoadContext): Promise<Result> => {
+      const source: StreamSource<unknown> | undefined = await this.#loader(context);
+      if (source === undefined) return undefined;
+      const body = toReadable(source);
+      if (context.signal.aborted) body.destroy();
+      return { body, meta: source.meta, size: undefined };
+    };
+    const [result] = await loadUncached(this.#core, { ...this.#request, loader: { one: load } }, [this.#key]);
+    return result as Result;
+  }
+}

@@ -1,0 +1,177 @@
+// The files of a file storage. A key only ever reaches a path as its hash.
+import { createHash, randomUUID } from 'node:crypto';
+import { type FileHandle, mkdir, open, readdir, rename, stat, unlink } from 'node:fs/promises';
+import { hostname } from 'node:os';
+import { dirname, join } from 'node:path';
+import { digestOf } from '../../src/contract/bytes';
+import { inParallel } from '../../src/contract/parallel';
+
+/** A file that is open for reading, with what its head says. */
+export interface OpenFile {
+  handle: FileHandle;
+  key: string;
+  /** Where the value starts. */
+  start: number;
+  size: number;
+}
+
+export const PARALLEL = 8;
+
+const MAGIC = Buffer.from('TMF1');
+const HEAD = 16;
+const NAME = /^[0-9a-f]{64}$/;
+const DRAFT = /^([0-9a-f]{8})-(\d+)-[0-9a-f-]{36}$/;
+/** Another host's draft counts as abandoned after this long without a write. */
+const DRAFT_LIFE = 3_600_000;
+/** Some filesystems cannot hold a later time. */
+const LATEST_SECONDS = 2 ** 31 - 1;
+const HOST = createHash('sha256').update(hostname()).digest('hex').slice(0, 8);
+
+export function nameOf(key: string): string {
+  return digestOf(key).toString('hex');
+}
+
+/** Any process may remove any file at any time. */
+async function unlessGone<T>(work: Promise<T>): Promise<T | undefined> {
+  try {
+    return await work;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return undefined;
+    throw error;
+  }
+}
+
+/** Folders are made on demand, so that the storage survives their removal. */
+async function inFolder<T>(path: string, work: () => Promise<T>): Promise<T> {
+  const done = await unlessGone(work().then((result) => ({ result })));
+  if (done) return done.result;
+  await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+  return work();
+}
+
+export class Folder {
+  readonly #root: string;
+
+  constructor(root: string) {
+    this.#root = root;
+  }
+
+  /** Nothing if the file is absent, expired or not ours. Otherwise the caller closes it. */
+  async open(name: string): Promise<OpenFile | undefined> {
+    const handle = await unlessGone(open(this.#pathOf(name)));
+    if (!handle) return undefined;
+    let found: OpenFile | undefined;
+    try {
+      found = await readHead(handle);
+      if (found && nameOf(found.key) !== name) found = undefined;
+      return found;
+    } finally {
+      if (!found) await handle.close();
+    }
+  }
+
+  /**
+   * Writes a draft and renames it into place, so that readers see all of it or none. Returns the file's
+   * size, or nothing if that would pass `limit`. With `sync`, a power cut cannot tear it either.
+   */
+  async write(
+    key: string,
+    chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+    { ttl, limit, sync }: { ttl: number; limit: number; sync: boolean },
+  ): Promise<number | undefined> {
+    const expiresAt = Date.now() + ttl;
+    const head = Buffer.concat([MAGIC, Buffer.alloc(HEAD - MAGIC.length), Buffer.from(key)]);
+    head.writeDoubleLE(expiresAt, 4);
+    head.writeUInt32LE(head.length - HEAD, 12);
+
+    const draft = join(this.#root, 'drafts', `${HOST}-${process.pid}-${randomUUID()}`);
+    const handle = await inFolder(draft, () => open(draft, 'wx', 0o600));
+    let size = head.length;
+    let placed = false;
+    try {
+      // Unlike write, writeFile goes on after a short write, and so meets a full disk's error.
+      await handle.writeFile(head);
+      for await (const chunk of chunks) {
+        size += chunk.length;
+        if (size > limit) return undefined;
+        await handle.writeFile(chunk);
+      }
+      if (sync) await handle.datasync();
+      // The expiry is also the modification time, so that a scan need not open the file.
+      await handle.utimes(new Date(), Math.min(Math.ceil(expiresAt / 1000), LATEST_SECONDS));
+      await handle.close();
+      const path = this.#pathOf(nameOf(key));
+      await inFolder(path, () => rename(draft, path));
+      placed = true;
+      return size;
+    } finally {
+      if (!placed) await Promise.allSettled([handle.close(), unlink(draft)]);
+    }
+  }
+
+  /** With `sync`, a power cut cannot bring them back. */
+  async remove(names: readonly string[], sync: boolean): Promise<void> {
+    const paths = names.map((name) => this.#pathOf(name));
+    await inParallel(paths, PARALLEL, (path) => unlessGone(unlink(path)));
+    if (!sync || process.platform === 'win32') return;
+    await inParallel([...new Set(paths.map(dirname))], PARALLEL, async (path) => {
+      const folder = await unlessGone(open(path));
+      await folder?.sync().finally(() => folder.close());
+    });
+  }
+
+  /** The names of our files, a subfolder at a time. Anything else in the folder is left alone. */
+  async *names(): AsyncGenerator<string[]> {
+    for (const shard of (await unlessGone(readdir(this.#root))) ?? []) {
+      if (!/^[0-9a-f]{2}$/.test(shard)) continue;
+      const names = (await unlessGone(readdir(join(this.#root, shard)))) ?? [];
+      yield names.filter((name) => NAME.test(name) && name.startsWith(shard));
+    }
+  }
+
+  async measure(name: string): Promise<{ size: number; expired: boolean } | undefined> {
+    const stats = await unlessGone(stat(this.#pathOf(name)));
+    if (!stats) return undefined;
+    if (stats.mtimeMs > Date.now()) return { size: stats.size, expired: false };
+    // A copy of the folder has lost its times, so the head has the last word.
+    const file = await this.open(name);
+    await file?.handle.close();
+    return { size: stats.size, expired: !file };
+  }
+
+  /** Removes the drafts of processes that died. */
+  async removeOrphans(): Promise<void> {
+    const drafts = join(this.#root, 'drafts');
+    for (const name of (await unlessGone(readdir(drafts))) ?? []) {
+      const [, host, pid] = DRAFT.exec(name) ?? [];
+      const stats = host ? await unlessGone(stat(join(drafts, name))) : undefined;
+      if (!stats) continue;
+      const orphaned = (host === HOST && !isRunning(Number(pid))) || Date.now() - stats.ctimeMs > DRAFT_LIFE;
+      if (orphaned) await unlessGone(unlink(join(drafts, name)));
+    }
+  }
+
+  #pathOf(name: string): string {
+    return join(this.#root, name.slice(0, 2), name);
+  }
+}
+
+async function readHead(handle: FileHandle): Promise<OpenFile | undefined> {
+  const [{ size }, { buffer: head }] = await Promise.all([
+    handle.stat(),
+    handle.read(Buffer.alloc(HEAD), 0, HEAD, 0),
+  ]);
+  const start = HEAD + head.readUInt32LE(12);
+  if (!head.subarray(0, 4).equals(MAGIC) || start > size || !(Date.now() < head.readDoubleLE(4)))
+    return undefined;
+  const { buffer: key } = await handle.read(Buffer.alloc(start - HEAD), 0, start - HEAD, HEAD);
+  return { handle, key: key.toString(), start, size: size - start };
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === 'EPERM';
+  }
+}
