@@ -1,0 +1,41 @@
+import type { Bus, BusListener } from '../../src/contract/bus';
+import { closedError } from '../../src/errors';
+import { type Duration, parseDuration } from '../../src/input/duration';
+import { invalidOption } from '../../src/input/options';
+import { resolveTopic, type TopicOptions } from './options';
+import { Subscription } from './subscription';
+import { Topic } from './topic';
+
+/** Options of `pubsubBus()`. */
+export interface PubSubBusOptions extends TopicOptions {
+  /** How often the subscription is tested. A silent one is found within twice this. Default: `'5s'`. */
+  heartbeat?: Duration;
+}
+
+/** A bus on Google Pub/Sub, where each instance pulls from a subscription of its own. */
+export function pubsubBus(options: PubSubBusOptions): Bus {
+  const source = resolveTopic(options, ['heartbeat'], 'pubsubBus()');
+  const heartbeat = parseDuration(options.heartbeat ?? '5s', 'heartbeat');
+  if (heartbeat < 100 || heartbeat > 60_000) throw invalidOption('heartbeat', "from '100ms' to '1m'");
+  const topic = new Topic(source);
+  const subscriptions = new Set<Subscription>();
+  let closed = false;
+
+  return {
+    // No reset(): a first call with its handshake and token can outlast the cache's deadline, and starting
+    // again each time would never get through. The connection drops itself after a deadline of its own.
+    publish: (text: string): Promise<void> => topic.publish(text),
+    subscribe(listener: BusListener): () => void {
+      if (closed) throw closedError();
+      const subscription = new Subscription({ client: source.client, topic, heartbeat, listener });
+      subscriptions.add(subscription);
+      return (): void => void subscription.stop().then(() => subscriptions.delete(subscription));
+    },
+    async close(): Promise<void> {
+      closed = true;
+      const stopped = [...subscriptions].map((each) => each.stop(new Error('The bus was closed.')));
+      topic.connection.close();
+      await Promise.all(stopped);
+    },
+  };
+}
