@@ -1,0 +1,547 @@
+import { spawn } from 'node:child_process';
+import { generateKeyPairSync, sign } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { buffer, json } from 'node:stream/consumers';
+import { inspect } from 'node:util';
+import { PubSub } from '@google-cloud/pubsub';
+import { status } from '@grpc/grpc-js';
+import { chain, memory } from 'tidemark';
+import { pubsubBus, pubsubPushBus } from 'tidemark/gcp-pubsub';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { coded, failure, gate, hang, open, server as sharedTier, watch } from '../test/support';
+import { during } from './support';
+import { startProxy } from './support/proxy';
+import { startPubSub } from './support/pubsub-server';
+
+process.env.METADATA_SERVER_DETECTION = 'none';
+
+const topic = 'invalidations';
+const credentials = { client_email: 'test@example.invalid', private_key: 'unused' };
+const settings = ({ address }) => ({ apiEndpoint: address, projectId: 'test', credentials });
+const clientOf = (server, options = {}) => new PubSub({ ...settings(server), ...options });
+const callsOf = (server, method) => server.calls.filter((call) => call.method === method);
+const trustsMemory = (cache) => cache.stats().tiers[0].available;
+const inMemory = async (cache, name) => (await cache.namespace(name).inspect('k'))[0].state;
+
+function closing(bus) {
+  onTestFinished(() => bus.close());
+  return bus;
+}
+
+const pullBus = (server, options = {}) => closing(pubsubBus({ topic, client: clientOf(server), ...options }));
+
+function listen(bus) {
+  const seen = { texts: [], ups: 0, downs: [], applied: undefined };
+  seen.unsubscribe = bus.subscribe({
+    message: async (text) => {
+      seen.texts.push(text);
+      await seen.applied;
+    },
+    up: () => seen.ups++,
+    down: (error) => seen.downs.push(error.message),
+  });
+  return seen;
+}
+
+async function listening(bus) {
+  const seen = listen(bus);
+  await expect.poll(() => seen.ups).toBe(1);
+  return seen;
+}
+
+function refusing(server, refused, code) {
+  server.before = (method) => {
+    if (method === refused) throw { code, details: 'secret' };
+  };
+}
+
+describe('pull', () => {
+  /** Two caches with memory in front of one shared tier. The second one's bus goes through a proxy. */
+  async function start(heartbeat) {
+    const server = await during(startPubSub());
+    const proxy = await during(startProxy(server.port));
+    const shared = sharedTier();
+    const caches = [];
+    for (const bus of [pullBus(server), pullBus(proxy, { heartbeat })]) {
+      const cache = open({ storage: chain({ storage: memory(), ttl: '1h' }, shared), bus });
+      await expect.poll(() => trustsMemory(cache)).toBe(true);
+      for (const name of 'xy') await cache.namespace(name).getOrLoad('k', () => 'old');
+      caches.push(cache);
+    }
+    return { server, proxy, a: caches[0], b: caches[1], second: [...server.subscriptions.values()][1] };
+  }
+
+  it("drops one group from another instance's memory, and keeps the other", async () => {
+    const { server, a, b } = await start();
+    await pullBus(server).publish('not a message');
+    await a.invalidate('x');
+    await expect.poll(() => inMemory(b, 'x')).toBe('invalidated');
+    expect([await inMemory(b, 'y'), b.errors]).toEqual(['hit', []]);
+  });
+
+  it.each([
+    ['cut', ({ proxy }) => [...proxy.links].map((link) => link.client.destroy())],
+    ['frozen', ({ proxy }) => [...proxy.links].map((link) => Object.assign(link, { silent: true }))],
+    ['deleted', ({ server, second }) => server.remove(second.name)],
+    ['ended', ({ second }) => second.stream.end()],
+  ])('does not serve what it missed while its subscription was %s', async (_, fault) => {
+    const setup = await start('500ms');
+    const { server, a, b, second } = setup;
+    server.route = (message, deliver, to) => (to !== second || message.attributes.heartbeat) && deliver();
+    await a.invalidate('x');
+    expect(await b.namespace('x').get('k')).toBe('old');
+    fault(setup);
+    await expect.poll(() => b.errors[0]).toEqual(coded('BUS_DOWN'));
+    expect(await b.namespace('x').get('k')).toBeUndefined();
+
+    await expect.poll(() => trustsMemory(b)).toBe(true);
+    expect([server.subscriptions.size, server.subscriptions.has(second.name)]).toEqual([2, false]);
+    expect(await b.namespace('x').getOrLoad('k', () => 'new')).toBe('new');
+    await a.invalidate('x');
+    await expect.poll(() => inMemory(b, 'x')).toBe('invalidated');
+  });
+
+  it('makes a subscription that expires, and deletes it on unsubscribe and on close', async () => {
+    const server = await during(startPubSub());
+    const client = clientOf(server);
+    const bus = pullBus(server, { client, topic: 'projects/other/topics/shared' });
+    const [first, second] = [await listening(bus), await listening(bus)];
+    expect([...server.subscriptions.values()][0]).toMatchObject({
+      name: expect.stringMatching(/^projects\/test\/subscriptions\/tidemark-/),
+      topic: 'projects/other/topics/shared',
+      expirationPolicy: { ttl: { seconds: 86_400 } },
+      messageRetentionDuration: { seconds: 600 },
+    });
+    first.unsubscribe();
+    await expect.poll(() => server.subscriptions.size).toBe(1);
+    await bus.close();
+    expect([server.subscriptions.size, first.downs, second.downs]).toEqual([0, [], ['The bus was closed.']]);
+    for (const use of [() => bus.publish('late'), () => listen(bus)]) {
+      expect(await failure(use)).toEqual(coded('CLOSED'));
+    }
+    await client.topic(topic).publishMessage({ data: Buffer.from('still open') });
+    await client.close();
+    expect(server.published.at(-1).text).toBe('still open');
+  });
+
+  it('deletes a subscription that was still being created at close', async () => {
+    const server = await during(startPubSub());
+    const created = gate();
+    server.before = (method) => method === 'createSubscription' && created.opened;
+    const bus = pullBus(server);
+    const seen = listen(bus);
+    await expect.poll(() => server.calls.length).toBe(1);
+    const closed = bus.close();
+    created.open();
+    await closed;
+    expect([callsOf(server, 'deleteSubscription').length, server.subscriptions.size, seen.ups]).toEqual([
+      1, 0, 0,
+    ]);
+  });
+
+  it('makes no second subscription while it cannot delete the first', async () => {
+    const server = await during(startPubSub());
+    const seen = await listening(pullBus(server));
+    refusing(server, 'deleteSubscription', status.UNAVAILABLE);
+    [...server.subscriptions.values()][0].stream.end();
+    await expect.poll(() => callsOf(server, 'deleteSubscription').length).toBeGreaterThan(2);
+    server.before = undefined;
+    await expect.poll(() => seen.ups).toBe(2);
+    expect([callsOf(server, 'createSubscription').length, server.subscriptions.size]).toEqual([2, 1]);
+  });
+
+  it("is up only once a heartbeat of its own is back, and is not sent others'", async () => {
+    const server = await during(startPubSub());
+    const routed = new Set();
+    server.route = (message, deliver, { name }) => {
+      const { heartbeat } = message.attributes;
+      if (heartbeat) routed.add(name.endsWith(heartbeat));
+      else deliver();
+    };
+    const buses = [1, 2].map(() => pullBus(server, { heartbeat: '1s' }));
+    const seen = buses.map(listen);
+    await expect.poll(() => new Set(server.published.map((m) => m.attributes.heartbeat)).size).toBe(2);
+    await buses[0].publish('é😀');
+    await expect.poll(() => seen.map(({ texts }) => texts)).toEqual([['é😀'], ['é😀']]);
+    expect(seen.map(({ ups }) => ups)).toEqual([0, 0]);
+    expect([...routed]).toEqual([true]);
+    server.route = undefined;
+    await expect.poll(() => seen.map(({ ups }) => ups)).toEqual([1, 1]);
+  });
+
+  it("takes neither a duplicate nor another instance's heartbeat for a sign of life", async () => {
+    const server = await during(startPubSub());
+    const seen = await listening(pullBus(server, { heartbeat: '500ms' }));
+    const [subscription] = server.subscriptions.values();
+    server.route = ({ data, attributes }) => {
+      const messages = [
+        { data: Buffer.from('0'), attributes },
+        { data, attributes: { heartbeat: 'another' } },
+      ];
+      subscription.stream.write({ receivedMessages: messages.map((message) => ({ ackId: 'x', message })) });
+    };
+    await expect.poll(() => seen.downs[0]).toMatch(/heartbeat did not come back/);
+    expect(seen.texts).toEqual([]);
+  });
+
+  it('does not take a synchronous pause for silence, unless it could outlast the retention', async () => {
+    const server = await during(startPubSub());
+    const seen = await listening(pullBus(server, { heartbeat: '500ms' }));
+    for (const end = Date.now() + 1500; Date.now() < end; );
+    const sent = server.published.length;
+    await expect.poll(() => server.published.length).toBeGreaterThan(sent + 2);
+    expect(seen.downs).toEqual([]);
+
+    const { now } = Date;
+    const clock = vi.spyOn(Date, 'now').mockImplementation(() => now() + 600_000);
+    onTestFinished(() => clock.mockRestore());
+    await expect.poll(() => seen.downs[0]).toMatch(/paused/);
+    clock.mockRestore();
+    await expect.poll(() => seen.ups).toBe(2);
+  });
+
+  it('acknowledges a message once it is applied', async () => {
+    const server = await during(startPubSub());
+    const bus = pullBus(server);
+    const seen = await listening(bus);
+    const [{ unacknowledged }] = server.subscriptions.values();
+    const waiting = () => [...unacknowledged.values()].map(({ message }) => String(message.data));
+    const applied = gate();
+    seen.applied = applied.opened;
+    await bus.publish('slow');
+    await expect.poll(() => seen.texts).toEqual(['slow']);
+    seen.applied = undefined;
+    await bus.publish('quick');
+    await expect.poll(waiting).toEqual(['slow']);
+    applied.open();
+    await expect.poll(waiting).toEqual([]);
+  });
+
+  it.each([
+    ['createSubscription', 'NOT_FOUND', /NOT_FOUND. Create the topic/],
+    ['createSubscription', 'PERMISSION_DENIED', /pubsub.subscriptions.create.*Grant/],
+    ['streamingPull', 'PERMISSION_DENIED', /pubsub.subscriptions.consume.*Grant/],
+    ['publish', 'PERMISSION_DENIED', /pubsub.topics.publish.*Grant/],
+  ])('reports %s with %s, and recovers', async (method, code, text) => {
+    const server = await during(startPubSub());
+    refusing(server, method, status[code]);
+    const cache = open({ storage: chain(memory(), sharedTier()), bus: pullBus(server) });
+    await expect.poll(() => cache.errors[0]).toEqual(coded('BUS_DOWN', text));
+    expect([trustsMemory(cache), inspect(cache.errors, { depth: 9 }).includes('secret')]).toEqual([
+      false,
+      false,
+    ]);
+    server.before = undefined;
+    await expect.poll(() => trustsMemory(cache)).toBe(true);
+    expect(server.subscriptions.size).toBe(1);
+  });
+});
+
+describe('publish', () => {
+  it('sends each message by itself, and resolves only when it is acknowledged', async () => {
+    const server = await during(startPubSub());
+    const accepted = gate();
+    server.before = () => accepted.opened;
+    const bus = pullBus(server);
+    const sent = ['a', 'b'].map((text) => watch(bus.publish(text)));
+    await expect.poll(() => server.calls.map(({ request }) => request.messages.length)).toEqual([1, 1]);
+    expect(sent.map(({ state }) => state)).toEqual(['pending', 'pending']);
+    accepted.open();
+    await expect.poll(() => sent.map(({ state }) => state)).toEqual(['resolved', 'resolved']);
+  });
+
+  it('fails the invalidation without waiting, and the cache sends it again', async () => {
+    const server = await during(startPubSub());
+    refusing(server, 'publish', status.UNAVAILABLE);
+    const cache = open({ storage: sharedTier(), bus: pullBus(server) });
+    expect(await failure(() => cache.delete('gone'))).toEqual(coded('INVALIDATION_FAILED', /UNAVAILABLE/));
+    server.before = undefined;
+    await expect.poll(() => server.published[0]?.text).toContain('gone');
+    expect(callsOf(server, 'createSubscription')).toEqual([]);
+  });
+
+  it('replaces a hung connection', async () => {
+    const server = await during(startPubSub());
+    const proxy = await during(startProxy(server.port));
+    const bus = pullBus(proxy);
+    await bus.publish('first');
+    for (const link of proxy.links) link.silent = true;
+    await expect(bus.publish('unanswered')).rejects.toThrow(/DEADLINE_EXCEEDED/);
+    await bus.publish('third');
+    expect(server.calls[2].peer).not.toBe(server.calls[0].peer);
+  });
+
+  it('reports unusable credentials without showing them', async () => {
+    const server = await during(startPubSub());
+    const client = clientOf(server, {
+      emulatorMode: false,
+      credentials: undefined,
+      keyFilename: '{"private_key":"secret"}',
+    });
+    const error = await failure(() => pullBus(server, { client }).publish('text'));
+    expect([error.message, inspect(error).includes('secret')]).toEqual([
+      expect.stringMatching(/no usable credentials/),
+      false,
+    ]);
+  });
+});
+
+describe('push', () => {
+  const audience = 'https://app.example.invalid/push';
+  const serviceAccount = 'pusher@example.invalid';
+  const [keys, otherKeys] = [1, 2].map(() => generateKeyPairSync('rsa', { modulusLength: 2048 }));
+  const seconds = () => Math.floor(Date.now() / 1000);
+  const envelope = (text, attributes) =>
+    JSON.stringify({ message: { data: Buffer.from(text).toString('base64'), attributes } });
+
+  function bearer(claims = {}, { privateKey } = keys) {
+    const iat = seconds();
+    const identity = { iss: 'https://accounts.google.com', email: serviceAccount, email_verified: true };
+    const signed = [
+      { alg: 'RS256', kid: 'one' },
+      { ...identity, aud: audience, iat, exp: iat + 3600, ...claims },
+    ]
+      .map((part) => Buffer.from(JSON.stringify(part)).toString('base64url'))
+      .join('.');
+    return `Bearer ${signed}.${sign('sha256', Buffer.from(signed), privateKey).toString('base64url')}`;
+  }
+
+  async function serve(handler) {
+    const http = createServer(handler);
+    await once(http.listen(0, '127.0.0.1'), 'listening');
+    onTestFinished(() => http.close().closeAllConnections());
+    return `http://127.0.0.1:${http.address().port}/`;
+  }
+
+  async function start(middleware) {
+    const server = await during(startPubSub());
+    const issuer = { fetches: 0, status: 200, before: undefined };
+    const certificatesUrl = await serve(async (_, response) => {
+      issuer.fetches++;
+      await issuer.before;
+      response.writeHead(issuer.status, {
+        'content-type': 'application/json',
+        'cache-control': 'max-age=600',
+      });
+      response.end(JSON.stringify({ one: keys.publicKey.export({ type: 'spki', format: 'pem' }) }));
+    });
+    const client = clientOf(server);
+    const bus = closing(pubsubPushBus({ topic, client, audience, serviceAccount, certificatesUrl }));
+    const { handler } = bus;
+    const handled = [];
+    const url = await serve(async (request, response) => {
+      await middleware?.(request);
+      handled.push(Object.assign(watch(handler(request, response)), { response }));
+    });
+    async function push(body, { authorization = bearer(), ...init } = {}) {
+      const headers = authorization ? { authorization } : {};
+      const response = await fetch(url, { method: 'POST', headers, body, duplex: 'half', ...init });
+      return { status: response.status, text: await response.text() };
+    }
+    return { server, issuer, bus, handled, push };
+  }
+
+  it('carries an invalidation to the instance that is pushed to', async () => {
+    const { server, bus, push } = await start();
+    const shared = sharedTier();
+    const [a, b] = [1, 2].map(() => open({ storage: chain({ storage: memory(), ttl: '1h' }, shared), bus }));
+    for (const name of 'xy') await b.namespace(name).getOrLoad('k', () => 'old');
+    await a.invalidate('x');
+    expect(await inMemory(b, 'x')).toBe('hit');
+    expect(await push(envelope(server.published[0].text))).toEqual({ status: 204, text: '' });
+    expect([await inMemory(b, 'x'), await inMemory(b, 'y')]).toEqual(['invalidated', 'hit']);
+    expect(server.calls.map(({ method }) => method)).toEqual(['publish']);
+  });
+
+  it('answers only once the message is applied', async () => {
+    const { bus, handled, push } = await start();
+    const seen = listen(bus);
+    const applied = gate();
+    seen.applied = applied.opened;
+    const pushed = push(envelope('text'));
+    await expect.poll(() => seen.texts).toEqual(['text']);
+    expect(handled[0].response.headersSent).toBe(false);
+    applied.open();
+    expect((await pushed).status).toBe(204);
+  });
+
+  it.each([
+    ['no token', 401, ''],
+    ['a malformed token', 401, 'Bearer abc.def.ghi'],
+    ['no signature', 401, bearer().replace(/[^.]*$/, '')],
+    ['another key', 401, bearer({}, otherKeys)],
+    ['another issuer', 401, bearer({ iss: 'googleapis.com' })],
+    ['another audience', 401, bearer({ aud: `${audience}/other` })],
+    ['an expired token', 401, bearer({ iat: seconds() - 7200, exp: seconds() - 3600 })],
+    ['another account', 403, bearer({ email: 'other@example.invalid' })],
+    ['an unverified address', 403, bearer({ email_verified: false })],
+  ])('refuses %s with %i', async (_, code, authorization) => {
+    const { bus, push } = await start();
+    const seen = listen(bus);
+    const { status, text } = await push(envelope('text'), { authorization });
+    expect([status, seen.texts]).toEqual([code, []]);
+    expect(text).toMatch(/token/);
+    expect(text).not.toMatch(/eyJ|abc|example/);
+  });
+
+  it('refuses what is not a push, passes over heartbeats, and carries on', async () => {
+    const { bus, push } = await start();
+    const seen = listen(bus);
+    const large = envelope('x'.repeat(2 ** 21));
+    const statuses = [(await push(undefined, { method: 'GET' })).status];
+    const bodies = ['{', 'null', '{}', '{"message":{"data":7}}', large, new Blob([large]).stream()];
+    for (const body of [...bodies, envelope('1', { heartbeat: 'id' }), envelope('text')]) {
+      statuses.push((await push(body)).status);
+    }
+    expect([statuses, seen.texts]).toEqual([[405, 400, 400, 400, 400, 413, 413, 204, 204], ['text']]);
+  });
+
+  it.each([
+    ['parsed', json],
+    ['read as bytes', buffer],
+    ['read as text', async (request) => String(await buffer(request))],
+    ['left unread behind an empty object', () => ({})],
+  ])('takes a body that a framework has %s', async (_, read) => {
+    const { bus, push } = await start(async (request) => {
+      request.body = await read(request);
+    });
+    const seen = listen(bus);
+    const statuses = [
+      (await push(envelope('é😀'))).status,
+      (await push(envelope('x'.repeat(2 ** 20)))).status,
+    ];
+    expect([statuses, seen.texts]).toEqual([[204, 413], ['é😀']]);
+  });
+
+  it('says so when a framework has taken the body away', async () => {
+    const { push } = await start(buffer);
+    expect(await push(envelope('text'))).toEqual({
+      status: 500,
+      text: expect.stringMatching(/request.body/),
+    });
+  });
+
+  it('lets go of a request whose sender leaves half-way', async () => {
+    const { handled, push } = await start();
+    const abort = new AbortController();
+    const body = new ReadableStream({ start: (controller) => controller.enqueue(Buffer.from('{')) });
+    const pushed = failure(() => push(body, { signal: abort.signal }));
+    await expect.poll(() => handled[0]?.state).toBe('pending');
+    abort.abort();
+    await pushed;
+    await expect.poll(() => handled[0].state).toBe('resolved');
+  });
+
+  it('asks for a retry without certificates, and then fetches them once for all', async () => {
+    const { issuer, handled, push } = await start();
+    issuer.status = 500;
+    expect([(await push(envelope('text'))).status, issuer.fetches]).toEqual([503, 1]);
+    const served = gate();
+    Object.assign(issuer, { status: 200, before: served.opened });
+    const pushes = [1, 2, 3].map(() => push(envelope('text')));
+    await expect.poll(() => handled.length).toBe(4);
+    served.open();
+    const answers = [...(await Promise.all(pushes)), await push(envelope('text'))];
+    expect([answers.map(({ status }) => status), issuer.fetches]).toEqual([[204, 204, 204, 204], 2]);
+  });
+
+  it('gives up on certificates that do not come, and refuses pushes after close', async () => {
+    const { issuer, bus, push } = await start();
+    const seen = listen(bus);
+    issuer.before = hang();
+    expect((await push(envelope('text'))).status).toBe(503);
+    await bus.close();
+    expect(await push(envelope('text'))).toEqual({ status: 503, text: 'The bus is closed.' });
+    expect([seen.ups, seen.downs, issuer.fetches]).toEqual([1, ['The bus was closed.'], 1]);
+    expect(await failure(() => bus.publish('late'))).toEqual(coded('CLOSED'));
+  });
+});
+
+describe('a process', () => {
+  /** Runs the built package with a client from the environment, and closes the cache when its input ends. */
+  function startProcess({ address }) {
+    const folder = mkdtempSync(join(tmpdir(), 'tidemark-'));
+    const keyFile = join(folder, 'key.json');
+    writeFileSync(keyFile, JSON.stringify(credentials));
+    const program = `
+      import { createCache, memory } from 'tidemark';
+      import { pubsubBus } from 'tidemark/gcp-pubsub';
+      const bus = pubsubBus({ topic: '${topic}' });
+      const cache = createCache({ storage: memory(), bus, onError() {} });
+      console.log('started');
+      for await (const _ of process.stdin);
+      await cache.delete('k').catch(() => {});
+      await cache.close();
+      const closed = performance.now();
+      process.on('exit', () => console.log(performance.now() - closed < 2000 ? 'prompt' : 'lingered'));`;
+    const child = spawn(process.execPath, ['--input-type=module', '-e', program], {
+      env: {
+        METADATA_SERVER_DETECTION: 'none',
+        PUBSUB_EMULATOR_HOST: address,
+        PUBSUB_PROJECT_ID: 'test',
+        GOOGLE_APPLICATION_CREDENTIALS: keyFile,
+      },
+    });
+    onTestFinished(() => {
+      child.kill('SIGKILL');
+      rmSync(folder, { recursive: true });
+    });
+    const ended = Promise.all([buffer(child.stdout), buffer(child.stderr), once(child, 'exit')]);
+    return async () => {
+      child.stdin.end();
+      const [output, errors, [code]] = await ended;
+      return [`${output}${errors}`, code];
+    };
+  }
+
+  it.each([
+    ['up', () => {}, 0],
+    ['down', ({ server }) => server.stop(), 1],
+    ['frozen', ({ proxy }) => [...proxy.links].map(({ client }) => client.pause()), 1],
+  ])('exits after close() when the server is %s', async (_, fault, left) => {
+    const server = await during(startPubSub());
+    const proxy = await during(startProxy(server.port));
+    const close = startProcess(proxy);
+    await expect.poll(() => server.published.length).toBeGreaterThan(0);
+    fault({ server, proxy });
+    expect([await close(), server.subscriptions.size]).toEqual([['started\nprompt\n', 0], left]);
+  });
+
+  it('exits after close() when the server never answered', async () => {
+    const server = await during(startPubSub());
+    const proxy = await during(startProxy(server.port));
+    proxy.mode = 'silent';
+    const close = startProcess(proxy);
+    await expect.poll(() => proxy.writes).toBeGreaterThan(0);
+    for (const { client } of proxy.links) client.pause();
+    expect(await close()).toEqual(['started\nprompt\n', 0]);
+  });
+});
+
+describe('options', () => {
+  const push = { audience: 'app', serviceAccount: 'a@example.invalid', certificatesUrl: 'http://127.0.0.1/' };
+
+  it.each([
+    [pubsubBus, { topic: undefined }, /^topic must be/],
+    [pubsubBus, { topic: 'projects/test/subscriptions/one' }, /^topic must be/],
+    [pubsubBus, { client: { credentials: 'secret' } }, /^client must be a PubSub/],
+    [pubsubBus, { heartbeat: 5 }, /^heartbeat must be/],
+    [pubsubBus, { heartbeat: '2m' }, /^heartbeat must be/],
+    [pubsubBus, { hearbeat: '1s' }, /Did you mean "heartbeat"/],
+    [pubsubPushBus, { ...push, audience: undefined }, /^audience must be/],
+    [pubsubPushBus, { ...push, serviceAccount: 'secret' }, /^serviceAccount must be/],
+    [pubsubPushBus, { ...push, certificatesUrl: 'http://secret.invalid/' }, /^certificatesUrl must be/],
+  ])('are checked at once: %#', async (create, options, text) => {
+    const client = clientOf(await during(startPubSub()));
+    const error = await failure(() => create({ topic, client, ...options }));
+    expect([error, error.message.includes('secret')]).toEqual([coded('INVALID_OPTION', text), false]);
+  });
+
+  it('must be an object', async () => {
+    expect(await failure(() => pubsubBus(topic))).toEqual(coded('INVALID_OPTION', /\{ topic: … \}/));
+  });
+});
