@@ -29,7 +29,8 @@ serve({
   async measure(folder, rounds) {
     const cache = createCache();
     const objects = streams(cache, { hot: file(folder, { maxBytes: 2 * SIZE }) });
-    const read = async () => (await objects.getOrLoad('k', () => ({ body: Readable.from(chunks(), { objectMode: false }) }))).body;
+    const read = async () =>
+      (await objects.getOrLoad('k', () => ({ body: Readable.from(chunks(), { objectMode: false }) }))).body;
     const before = process.memoryUsage.rss();
     const added = () => (process.resourceUsage().maxRSS * 1024 - before) / 2 ** 20;
 

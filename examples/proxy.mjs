@@ -34,7 +34,13 @@ const pages = streams(cache, { hot: file(folder) }).namespace('site');
 
 async function fetchPage(path, context) {
   const headers = context.etag ? { 'if-none-match': context.etag } : {};
-  const asking = request({ host: '127.0.0.1', port: origin.address().port, path, headers, signal: context.signal });
+  const asking = request({
+    host: '127.0.0.1',
+    port: origin.address().port,
+    path,
+    headers,
+    signal: context.signal,
+  });
   const [response] = await once(asking.end(), 'response');
   if (response.statusCode === 200) {
     if (response.headers.etag) context.setEtag(response.headers.etag);
@@ -62,7 +68,9 @@ const proxy = await listen(async ({ method, url }, response) => {
 const url = `http://127.0.0.1:${proxy.address().port}/report`;
 async function show(label) {
   const body = await (await fetch(url)).text();
-  console.log(`${label}: ${body.slice(0, 9)}, ${body.length} bytes; origin: ${answers.splice(0).join() || 'not asked'}`);
+  console.log(
+    `${label}: ${body.slice(0, 9)}, ${body.length} bytes; origin: ${answers.splice(0).join() || 'not asked'}`,
+  );
 }
 
 console.log(`GET ${url}, or DELETE it to purge`);

@@ -1,7 +1,8 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { afterAll, expect, it } from 'vitest';
-import { startMemcached, startRedis } from '../scripts/servers.mjs';
+import { startMemcached, startPostgres, startRedis, startS3 } from '../scripts/servers.mjs';
+import { startPubSub } from './support/pubsub-server';
 import { examplesOf, node } from './support/run';
 
 const pages = [
@@ -11,7 +12,13 @@ const pages = [
     .map((name) => `docs/${name}`),
 ];
 const [memcached, redis] = await Promise.all([startMemcached(), startRedis()]);
-const servers = { 11211: memcached, 6379: redis };
+const servers = {
+  11211: memcached,
+  6379: redis,
+  5432: await startPostgres(),
+  4568: await startS3(),
+  8085: await startPubSub(),
+};
 afterAll(() => Promise.all(Object.values(servers).map((server) => server.stop())));
 
 it.each(pages.flatMap(examplesOf))('$title prints what it says', async ({ code, output }) => {
@@ -60,4 +67,13 @@ it("the two instances of the example service see each other's writes", async () 
   expect(await node(['examples/two-instances.mjs'])).toContain(
     'A writes: hello\nB reads: hello\nB writes: goodbye\nA reads: goodbye\n',
   );
+});
+
+it('the example proxy misses, hits, revalidates and purges', async () => {
+  expect((await node(['examples/proxy.mjs'])).split('\n').slice(1, 5)).toEqual([
+    'miss: edition 1, 5000000 bytes; origin: 200',
+    'hit: edition 1, 5000000 bytes; origin: not asked',
+    'expired: edition 1, 5000000 bytes; origin: 304',
+    'purged: edition 2, 5000000 bytes; origin: 200',
+  ]);
 });

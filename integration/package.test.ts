@@ -30,6 +30,7 @@ const EXPORTS = {
   'tidemark/postgres': ['postgres'],
   'tidemark/s3': ['s3'],
   'tidemark/streams': ['streams'],
+  'tidemark/gcp-pubsub': ['pubsubBus', 'pubsubPushBus'],
   'tidemark/keyv': ['keyvStore'],
   'tidemark/otel': ['instrument'],
   'tidemark/memcached': ['memcached'],

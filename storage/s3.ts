@@ -30,7 +30,6 @@ export function s3(options: S3Options): Storage {
     throw invalidOption('prefix', 'text of 960 bytes at most');
 
   const requests = new Set<AbortController>();
-  const uploads = new Set<AbortController>();
   let closed = false;
 
   const place = (key: string): { Bucket: string; Key: string } => ({
@@ -41,20 +40,17 @@ export function s3(options: S3Options): Storage {
     Metadata: { [EXPIRY]: `${Date.now() + ttl}` },
   });
 
-  async function abortable<T>(
-    among: Set<AbortController>,
-    run: (controller: AbortController) => Promise<T>,
-  ): Promise<T> {
+  async function abortable<T>(run: (controller: AbortController) => Promise<T>): Promise<T> {
     if (closed) throw closedError();
     const controller = new AbortController();
-    among.add(controller);
+    requests.add(controller);
     try {
       return await run(controller);
     } catch (error) {
       // The SDK's errors carry the request, signature and all.
       throw new Error(`${(error as Error).name}: ${messageOf(error)}`);
     } finally {
-      among.delete(controller);
+      requests.delete(controller);
     }
   }
 
@@ -77,7 +73,7 @@ export function s3(options: S3Options): Storage {
   }
 
   function get(key: string): Promise<Uint8Array | undefined> {
-    return abortable(requests, async ({ signal }) => {
+    return abortable(async ({ signal }) => {
       const found = await open(key, signal);
       return found && Buffer.concat(await found.stream.toArray());
     });
@@ -85,11 +81,11 @@ export function s3(options: S3Options): Storage {
 
   function put({ key, value, ttl }: StorageItem): Promise<unknown> {
     const command = sentOnce(new PutObjectCommand({ ...place(key), ...lifeOf(ttl), Body: value }));
-    return abortable(requests, ({ signal }) => client.send(command, { abortSignal: signal }));
+    return abortable(({ signal }) => client.send(command, { abortSignal: signal }));
   }
 
   function remove(key: string): Promise<unknown> {
-    return abortable(requests, ({ signal }) =>
+    return abortable(({ signal }) =>
       client.send(new DeleteObjectCommand(place(key)), { abortSignal: signal }),
     );
   }
@@ -104,9 +100,9 @@ export function s3(options: S3Options): Storage {
     async deleteMany(keys: readonly string[]): Promise<void> {
       await inParallel(keys, PARALLEL, remove);
     },
-    getStream: (key: string) => abortable(requests, ({ signal }) => open(key, signal)),
+    getStream: (key: string) => abortable(({ signal }) => open(key, signal)),
     setStream: (key: string, chunks: AsyncIterable<Uint8Array>, ttl: number) =>
-      abortable(uploads, async (abortController) => {
+      abortable(async (abortController) => {
         const params = { ...place(key), ...lifeOf(ttl), Body: Readable.from(chunks, { objectMode: false }) };
         // Upload stops waiting when it is aborted, but leaves its requests running.
         const send = (command: PutObjectCommand): unknown =>
@@ -126,7 +122,7 @@ export function s3(options: S3Options): Storage {
     },
     async close(): Promise<void> {
       closed = true;
-      for (const request of [...requests, ...uploads]) request.abort();
+      for (const request of requests) request.abort();
     },
   };
 }

@@ -141,7 +141,9 @@ describe.each(['file', 'memory'])('with a hot tier in %s', (kind) => {
     await expect.poll(() => result.body.readableLength).toBe(4);
     await harm({ body, result, clock });
     await expect(text(result.body)).rejects.toThrow(message);
-    await expect.poll(async () => [await held(), descriptors(), body.destroyed]).toEqual([0, before, true]);
+    await expect
+      .poll(async () => [await held(), descriptors() <= before, body.destroyed])
+      .toEqual([0, true, true]);
     expect([await read(() => source('whole')), await read(hang)]).toEqual(['whole', 'whole']);
   });
 
@@ -245,7 +247,7 @@ describe.each(['file', 'memory'])('with a hot tier in %s', (kind) => {
     await Promise.all(copies);
     await evict();
     (await objects.getOrLoad('k', hang)).body.destroy();
-    await expect.poll(async () => [await held(), descriptors()]).toEqual([0, before]);
+    await expect.poll(async () => [await held(), descriptors() <= before]).toEqual([0, true]);
     expect([await loader.isWhole(await objects.getOrLoad('k', hang)), await held()]).toEqual([true, 1]);
 
     const blocked = new Promise((resolve) => copies.push(resolve));

@@ -58,5 +58,6 @@ export class Bodies {
     if (done || this.#core.runtime.closed) return;
     const message = `A copy to the cold tier made no progress for ${settings.loadTimeout} ms. Check that tier.`;
     monitor.report(new TidemarkError('TIER_TIMEOUT', message));
+    cold.reset();
   }
 }

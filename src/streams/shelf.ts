@@ -67,6 +67,11 @@ export class Shelf {
     }
   }
 
+  /** Drops whatever the storage has hanging. */
+  reset(): void {
+    this.#runtime.monitor.shield('reset', () => this.#storage.reset?.());
+  }
+
   async close(): Promise<void> {
     this.#port.guard.close();
     await this.#storage.close?.();
