@@ -15,7 +15,7 @@ import {
 } from 'drizzle-orm/pg-core';
 import { drizzle as onPglite } from 'drizzle-orm/pglite';
 import pg from 'pg';
-import { chain, inProcessBus, memory } from 'tidemark';
+import { chain, inProcessBus, memory, withBypass } from 'tidemark';
 import { withCache } from 'tidemark/drizzle';
 import { redis } from 'tidemark/redis';
 import { afterAll, beforeEach, describe, expect, it } from 'vitest';
@@ -112,6 +112,13 @@ describe.each([
         ),
     ],
     ['a CTE', (db, cte = db.$with('cte').as(oldPosts(db))) => db.with(cte).select().from(cte)],
+    [
+      'a list of tables after keywords',
+      (db) =>
+        db
+          .select({ t: sql`title` })
+          .from(sql`unnest('{1}'::int[]) with ordinality u("offset") join users on id = u.offset, ${posts}`),
+    ],
     ['a relational query', (db) => db.query.users.findFirst({ with: { posts: true } })],
     [
       'a list of tables in a fragment',
@@ -217,6 +224,21 @@ describe.each([
     expect(await read()).toEqual([[], []]);
   });
 
+  it('obeys a bypass around a bare query, a TTL of its own, and $cache in a savepoint', async () => {
+    const { db } = start();
+    const read = () => db.select({ name: users.name }).from(users);
+    const rename = (on, name) => on.execute(`do $$ begin update users set name = '${name}'; end $$`);
+    await read();
+    await rename(db, 'unseen');
+    expect(
+      [await read(), await read().$withCache({ config: { ex: 1 } }), await withBypass('read', read)].flat(),
+    ).toEqual(['old', 'unseen', 'unseen'].map((name) => ({ name })));
+    await db.transaction((tx) =>
+      tx.transaction((inner) => rename(inner, 'new').then(() => inner.$cache.invalidate({ tables: users }))),
+    );
+    expect(await read()).toEqual([{ name: 'new' }]);
+  });
+
   it('returns a result that cannot be cached', async () => {
     const { db } = start({}, { maxValueSize: 2 });
     expect(await Promise.all([nameIn(db), nameIn(db)])).toEqual(['old', 'old']);
@@ -306,6 +328,30 @@ it('caches nothing that another caller reads on a single connection during a tra
   end.open();
   await running;
   expect(await read(db)).toBe('old');
+});
+
+it('invalidates at once for a write on the pool from inside a transaction', async () => {
+  await pool.query(RESET);
+  const shared = server();
+  const [db, other] = [1, 2].map(() => withCache(onPg(pool), open({ storage: shared })));
+  await other.select().from(posts);
+  await db.transaction(async () => {
+    await db.delete(posts);
+    expect(await other.select().from(posts)).toEqual([]);
+  });
+});
+
+it("invalidates after the commit for a write that slips into a single connection's transaction", async () => {
+  await pool.query(RESET);
+  const shared = server();
+  const [db, other] = [onPg(single), onPg(pool)].map((each) => withCache(each, open({ storage: shared })));
+  const commit = gate();
+  const running = db.transaction(() => commit.opened);
+  await db.delete(posts);
+  expect(await other.select().from(posts)).toHaveLength(1);
+  commit.open();
+  await running;
+  expect(await other.select().from(posts)).toEqual([]);
 });
 
 it('refuses what it cannot keep the promise for', async () => {

@@ -99,3 +99,25 @@ it('uploads a large body in parts, from which another machine fills its own hot 
   expect([await matches(b), await matches(b), commands]).toEqual([true, true, ['GetObjectCommand']]);
   expect([loader.mock.calls.length, filesIn(folders[1]).length]).toEqual([1, 1]);
 });
+
+it.each(['the load timeout', 'close'])('ends a cold read that stalls half-way, at %s', async (end) => {
+  const shared = server();
+  const uploads = [];
+  const writer = streams(open({ storage: shared, waitUntil: (upload) => uploads.push(upload) }), {
+    hot: memory(),
+    cold: connect(),
+  });
+  await (
+    await writer.getOrLoad('k', () => ({ body: Readable.from([Buffer.alloc(30 * 2 ** 20)]) }))
+  ).body.toArray();
+  await Promise.all(uploads);
+
+  const { proxy, storage } = await proxied();
+  const cache = open({ storage: shared, loadTimeout: end === 'close' ? Infinity : '500ms' });
+  const folder = tempFolder();
+  const { body } = await streams(cache, { hot: file(folder), cold: storage }).getOrLoad('k', () => undefined);
+  proxy.mode = 'silent';
+  if (end === 'close') await cache.close();
+  await expect(body.toArray()).rejects.toThrow();
+  await expect.poll(() => [proxy.links.size, filesIn(folder)]).toEqual([0, []]);
+});

@@ -30,6 +30,7 @@ export function s3(options: S3Options): Storage {
     throw invalidOption('prefix', 'text of 960 bytes at most');
 
   const requests = new Set<AbortController>();
+  const downloads = new Set<Readable>();
   let closed = false;
 
   const place = (key: string): { Bucket: string; Key: string } => ({
@@ -100,7 +101,11 @@ export function s3(options: S3Options): Storage {
     async deleteMany(keys: readonly string[]): Promise<void> {
       await inParallel(keys, PARALLEL, remove);
     },
-    getStream: (key: string) => abortable(({ signal }) => open(key, signal)),
+    async getStream(key: string): Promise<{ stream: Readable; size: number } | undefined> {
+      const found = await abortable(({ signal }) => open(key, signal));
+      if (found) downloads.add(found.stream.once('close', () => downloads.delete(found.stream)));
+      return found;
+    },
     setStream: (key: string, chunks: AsyncIterable<Uint8Array>, ttl: number) =>
       abortable(async (abortController) => {
         const params = { ...place(key), ...lifeOf(ttl), Body: Readable.from(chunks, { objectMode: false }) };
@@ -122,6 +127,7 @@ export function s3(options: S3Options): Storage {
     },
     async close(): Promise<void> {
       closed = true;
+      for (const download of downloads) download.destroy();
       for (const request of requests) request.abort();
     },
   };

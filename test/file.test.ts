@@ -86,15 +86,18 @@ it("counts other processes' files, removes expired ones, and leaves strangers al
   const other = file(path);
   for (let i = 0; i < 20; i++) await put(other, `k${i}`);
   await other.close();
+  // Named like one of the subfolders.
+  const strangerName = 'db';
   // As after copying the folder.
   for (const name of filesIn(path)) utimesSync(name, 1, 1);
-  writeFileSync(join(path, 'notes.txt'), '');
+  writeFileSync(join(path, strangerName), '');
   const storage = storageIn(path, { maxBytes: 10 * 4096 });
   await put(storage, 'new');
   await expect.poll(() => filesIn(path).length).toBe(11);
-  expect([(await collect(storage.list(''))).length, filesIn(path).includes(join(path, 'notes.txt'))]).toEqual(
-    [10, true],
-  );
+  expect([
+    (await collect(storage.list(''))).length,
+    filesIn(path).includes(join(path, strangerName)),
+  ]).toEqual([10, true]);
 
   const second = tempFolder();
   const expiring = storageIn(second, { maxBytes: 20 * 4096 });

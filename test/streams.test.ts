@@ -10,6 +10,7 @@ import {
   collect,
   failure,
   filesIn,
+  gate,
   hang,
   manualClock,
   open,
@@ -257,6 +258,35 @@ describe.each(['file', 'memory'])('with a hot tier in %s', (kind) => {
     copies[1]();
     await copies[2];
     expect(cache.errors).toEqual([coded('TIER_FAILED', /cold/)]);
+  });
+
+  it('loses no bytes to a listener on the body, and refuses one that was read', async () => {
+    const { objects } = start();
+    const loader = origin(20);
+    let seen = 0;
+    const watched = () => ({ body: loader().body.on('data', (chunk) => (seen += chunk.length)) });
+    expect([await loader.isWhole(await objects.getOrLoad('k', watched)), seen]).toEqual([true, 20 * 65_536]);
+    expect(await failure(() => objects.getOrLoad('other', () => ({ body: loader.body })))).toEqual(
+      coded('INVALID_ARGUMENT', /already/),
+    );
+    const { body } = await objects.getOrLoad('rows', () => ({ body: Readable.from([{ id: 1 }]) }));
+    expect(await failure(() => text(body))).toEqual(coded('INVALID_ARGUMENT', /bytes or text/));
+  });
+
+  it('does not queue the callers of what is not to be cached, and still notices a stall', async () => {
+    const clock = manualClock();
+    const { objects } = start({ clock });
+    const together = gate();
+    let calls = 0;
+    async function loader(context) {
+      context.skipCache();
+      if (++calls === 4) together.open();
+      if (calls > 1) await together.opened;
+      return { body: new PassThrough() };
+    }
+    const [stalled] = await Promise.all([1, 2, 3, 4].map(() => objects.getOrLoad('k', loader)));
+    await clock.advance(33_000);
+    expect(await failure(() => text(stalled.body))).toEqual(coded('LOAD_TIMEOUT'));
   });
 
   it('refuses a wrong result before any byte flows', async () => {

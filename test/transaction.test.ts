@@ -84,3 +84,14 @@ it('refuses what cannot wait for the commit', async () => {
     coded('UNSUPPORTED', /outside/),
   );
 });
+
+it('is waited for by close', async () => {
+  const { cache, outside } = await start();
+  const commit = gate();
+  const running = cache.transaction(() => commit.opened.then(() => cache.delete('a')));
+  const closing = cache.close();
+  await outside.get('a');
+  commit.open();
+  await Promise.all([running, closing]);
+  expect(await outside.get('a')).toBeUndefined();
+});

@@ -108,3 +108,18 @@ it('keeps its key names', async () => {
   await cache.wrap(() => 1, { name: 'find' })(1, 'a', { b: 2n, a: [new Date(5), null] });
   expect(await cache.has('find(1,"a",<"a":[Date[5],null],"b":2n>)')).toBe(true);
 });
+
+it('gives the function the arguments as they were at the call', async () => {
+  const find = open().wrap((query) => query.page, { name: 'find' });
+  const query = { page: 1 };
+  const first = find(query);
+  query.page = 2;
+  expect(await Promise.all([first, find(query)])).toEqual([1, 2]);
+});
+
+it('drops the entry after a transaction in which it was refreshed', async () => {
+  const cache = open();
+  let calls = 0;
+  const find = cache.wrap(() => ++calls, { name: 'find' });
+  expect([await find(), await cache.transaction(find.refresh), await find()]).toEqual([1, 2, 3]);
+});

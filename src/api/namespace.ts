@@ -199,8 +199,9 @@ export class Handle implements Namespace {
     return wrap(this, (handle, ...call) => (handle as Handle).#reload(...call), fn, options);
   }
 
-  #reload<T>(key: string, loader: Loader<T>, options: LoadOptions): Promise<T> {
+  async #reload<T>(key: string, loader: Loader<T>, options: LoadOptions): Promise<T> {
     checkKey(key);
+    if (this.#core.mode() === 'transaction') await this.#dropKeys([key]);
     return readThrough(
       this.#core,
       requestFor(this.#core, this.#scope, 'bypass', options, { one: loader }),

@@ -1,3 +1,4 @@
+import { msgpack } from '../codec/msgpack';
 import { callKey } from '../input/arguments';
 import { checkArray, checkFunction, checkOptions, invalidOption } from '../input/options';
 import type { Loader } from '../protocol/context';
@@ -29,6 +30,18 @@ export type Reload = <T>(
   options: LoadOptions,
 ) => Promise<T>;
 
+const copier = msgpack();
+
+/** `fn` runs later, when the caller may have changed the objects from which the key was made. */
+function withArguments<Args extends unknown[], Result>(
+  fn: (...args: Args) => Result,
+  args: Args,
+): () => Result {
+  if (args.every((arg) => typeof arg !== 'object' || arg === null)) return () => fn(...args);
+  const copies = args.map((arg) => copier.encode(arg));
+  return () => fn(...(copies.map(copier.decode) as Args));
+}
+
 export function wrap<Args extends unknown[], Result>(
   base: Namespace,
   reload: Reload,
@@ -51,11 +64,11 @@ export function wrap<Args extends unknown[], Result>(
     fixed ?? within((namespaces as (...all: Args) => string[])(...args));
 
   async function cached(...args: Args): Promise<Result> {
-    return handleFor(args).getOrLoad(callKey(name, args), () => fn(...args), freshness);
+    return handleFor(args).getOrLoad(callKey(name, args), withArguments(fn, args), freshness);
   }
   return Object.assign(cached, {
     delete: async (...args: Args): Promise<void> => handleFor(args).delete(callKey(name, args)),
     refresh: async (...args: Args): Promise<Result> =>
-      reload(handleFor(args), callKey(name, args), () => fn(...args), freshness),
+      reload(handleFor(args), callKey(name, args), withArguments(fn, args), freshness),
   });
 }

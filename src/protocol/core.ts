@@ -15,12 +15,12 @@ import { Front } from './front';
 import { Invalidator } from './invalidate';
 import { KeyLocks } from './key-lock';
 import { freeLeases, Renewals } from './lease';
-import type { LoaderCall } from './loader-call';
+import type { Timed } from './loader-call';
 import type { Policy } from './policy';
 import { Refreshes } from './refresh';
 import { type Drop, Transactions } from './transactions';
 
-/** How long `close()` waits for writes and refreshes. */
+/** How long `close()` waits for writes, transactions and refreshes. */
 const DRAIN = 5000;
 
 export type Mode = BypassMode | 'transaction';
@@ -36,8 +36,8 @@ export class Core {
   readonly invalidator: Invalidator;
   readonly flights: Flights;
   readonly front: Front | undefined;
-  /** The loaders that are running. */
-  readonly loads: Deadlines<LoaderCall>;
+  /** The loaders that are running, and the streams that are waiting for a chunk. */
+  readonly loads: Deadlines<Timed>;
   readonly refreshes: Refreshes = new Refreshes(this);
   readonly keyLocks: KeyLocks | undefined;
   readonly transactions: Transactions = new Transactions(this);
@@ -65,9 +65,11 @@ export class Core {
 
   /** How the calling code may use storage. Every call asks this first. */
   mode(): Mode | undefined {
-    if (this.runtime.closed) throw closedError();
     const bypass = currentBypass();
-    return bypass !== 'all' && this.transactions.active ? 'transaction' : bypass;
+    // Also while closing, which waits for open transactions so that their deletes are not lost.
+    if (bypass !== 'all' && this.transactions.active) return 'transaction';
+    if (this.runtime.closed) throw closedError();
+    return bypass;
   }
 
   async drop(drop: Drop): Promise<void> {

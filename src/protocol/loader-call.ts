@@ -8,6 +8,14 @@ import type { Core } from './core';
 import type { Request } from './flight';
 import { type RunningLoad, runningLoads } from './nesting';
 
+/** Work under the load timeout. */
+export interface Timed {
+  /** True if `close()` may end it. */
+  readonly inBackground: boolean;
+  timeOut(): void;
+  abort(error: TidemarkError): void;
+}
+
 export interface Loaded {
   resultFor(key: string): unknown;
   context: BatchContext;
@@ -17,7 +25,7 @@ export interface Loaded {
  * One call of a loader, under the load timeout. It ends with one call of `loaded` or `failed`. These are
  * callbacks because every promise is costly while a loader's async context is being tracked.
  */
-export class LoaderCall implements RunningLoad {
+export class LoaderCall implements RunningLoad, Timed {
   readonly owner: Core;
   readonly scope: Scope;
   /** The keys to load, each with the expired entry that it replaces. */

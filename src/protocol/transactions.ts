@@ -28,13 +28,24 @@ export class Transactions {
   }
 
   /** Deletes now, or when the transaction around the caller has settled. */
-  async drop({ targets, names }: Drop): Promise<void> {
+  async drop(drop: Drop): Promise<void> {
+    if (!this.#hold(drop)) await this.#carryOut(drop);
+  }
+
+  /** With `commitsAlone`, its deletes do not wait for a transaction around it, which repeats them. */
+  run<T>(fn: () => T | PromiseLike<T>, commitsAlone: boolean = false): Promise<T> {
+    return this.#core.pending.track(this.#run(fn, commitsAlone));
+  }
+
+  #hold({ targets, names }: Drop): boolean {
     const holder = this.#scope.current();
-    if (holder) {
-      for (const target of targets) holder.targets.set(`${target.range}${target.key}`, target);
-      for (const name of names) holder.names.add(name);
-      return;
-    }
+    if (!holder) return false;
+    for (const target of targets) holder.targets.set(`${target.range}${target.key}`, target);
+    for (const name of names) holder.names.add(name);
+    return true;
+  }
+
+  async #carryOut({ targets, names }: Drop): Promise<void> {
     if (targets.length === 0) return;
     const { runtime, pending, invalidator } = this.#core;
     runtime.monitor.counts.invalidations += names.length;
@@ -47,7 +58,7 @@ export class Transactions {
     }
   }
 
-  async run<T>(fn: () => T | PromiseLike<T>): Promise<T> {
+  async #run<T>(fn: () => T | PromiseLike<T>, commitsAlone: boolean): Promise<T> {
     // Each call holds its own deletes, since an inner one that nobody awaits can outlive the outer.
     const own: Transaction = {
       parent: this.#scope.current(),
@@ -55,12 +66,12 @@ export class Transactions {
       targets: new Map(),
       names: new Set(),
     };
-    const release = (): Promise<void> => {
+    const release = async (): Promise<void> => {
       this.#scope.leave(own);
       const held: Drop = { targets: [...own.targets.values()], names: [...own.names] };
       own.targets.clear();
       own.names.clear();
-      return this.drop(held);
+      if (!this.#hold(held) || commitsAlone) await this.#carryOut(held);
     };
 
     let result: T;

@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { TidemarkError } from '../errors';
-import { checkFunction } from '../input/options';
+import { checkFunction, hasMethods } from '../input/options';
 
 /** `'read'` makes reads miss while writes go on. `'all'` skips every call to storage. */
 export type BypassMode = 'read' | 'all';
@@ -15,7 +15,13 @@ export function withBypass<T>(mode: BypassMode, fn: () => T): T {
   }
   checkFunction(fn, 'The second argument of withBypass');
   scope ??= new AsyncLocalStorage();
-  return scope.run(scope.getStore() === 'all' ? 'all' : mode, fn);
+  return scope.run(scope.getStore() === 'all' ? 'all' : mode, () => {
+    const result = fn();
+    // A query builder does its work only when it is awaited, which would be outside the scope.
+    return !(result instanceof Promise) && hasMethods(result, 'then')
+      ? (Promise.resolve(result) as T)
+      : result;
+  });
 }
 
 export function currentBypass(): BypassMode | undefined {

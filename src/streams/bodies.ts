@@ -26,7 +26,7 @@ export class Bodies {
     const hot = await this.hot.open(ref);
     const cold = hot ? undefined : await this.#cold?.open(ref);
     if (!cold) return hot;
-    const relay = new Relay(cold);
+    const relay = new Relay(this.#core, cold);
     void this.hot.store(ref.id, relay.feed(ref.size), ttl).then(() => relay.finish(() => this.hot.open(ref)));
     return relay.body;
   }

@@ -19,27 +19,37 @@ export interface Pointer extends BodyRef {
 export interface Attendant {
   /** Returns false if the caller no longer wants it. */
   serve(relay: Relay, meta: unknown): boolean;
-  /** Settles when the entry has been written. */
-  written(): Promise<unknown>;
+  /** Resolves when the load has ended, and its entry is written. */
+  ended(): Promise<unknown>;
   /** The origin's body once more. */
   refetch(): Promise<Readable | undefined>;
 }
 
 /** A body's life starts before its entry's does. */
 const MARGIN = 3_600_000;
+/** "Not modified" can renew an entry without end, but its body is downloaded again after about this long. */
+const RENEWABLE = 7 * 86_400_000;
 
 export function isPointer(value: unknown): value is Pointer {
   return typeof (value as Pointer)?.id === 'string' && typeof (value as Pointer).size === 'number';
 }
 
 export function bodyTtl(policy: Policy, { ttl, newEtag }: Partial<Controls> = {}): number {
-  // "Not modified" can renew an entry again and again.
-  return (newEtag === undefined ? lifeOf(policy, ttl) : policy.maxTtl) + MARGIN;
+  const life = lifeOf(policy, ttl);
+  return (newEtag === undefined ? life : Math.min(policy.maxTtl, 2 * life + RENEWABLE)) + MARGIN;
 }
 
 export function toReadable(source: StreamSource<unknown>): Readable {
   const body = source?.body;
-  if (body instanceof Readable) return body.on('error', () => {});
+  if (body instanceof Readable) {
+    body.on('error', () => {});
+    if (!body.readableDidRead && !body.readableEnded) return body.readableFlowing ? body.pause() : body;
+    body.destroy();
+    throw new TidemarkError(
+      'INVALID_ARGUMENT',
+      "A loader's body has been read from already. Return a stream that nothing has read.",
+    );
+  }
   if (body instanceof ReadableStream) return Readable.fromWeb(body).on('error', () => {});
   if (typeof (body as AsyncIterable<unknown>)?.[Symbol.asyncIterator] === 'function') {
     return Readable.from(body as AsyncIterable<unknown>, { objectMode: false }).on('error', () => {});
@@ -51,8 +61,8 @@ export function toReadable(source: StreamSource<unknown>): Readable {
 }
 
 /**
- * Stores the origin's body, and only then returns the pointer to it. Returns null, which is not cached, if
- * the body was not stored through no fault of the origin. Those who waited then try for themselves.
+ * Stores the origin's body, and only then returns the pointer to it. If that fails through no fault of the
+ * origin, it returns why, which is not cached. Those who waited then try for themselves.
  */
 export async function storeBody(
   core: Core,
@@ -61,11 +71,14 @@ export async function storeBody(
   source: StreamSource<unknown>,
   context: Controls,
   attendant: Attendant,
-): Promise<Pointer | null> {
+): Promise<Pointer | 'abandoned' | 'unstorable'> {
   const { values } = core.runtime;
   const { signal, batch } = context;
   const { meta } = source ?? {};
-  const relay = new Relay(toReadable(source), () => batch.call.progress());
+  const relay = new Relay(core, toReadable(source), {
+    progress: () => batch.call.progress(),
+    ended: attendant.ended,
+  });
   let pointer: Pointer = { id: randomUUID(), size: 0, ...(meta !== undefined && { meta }) };
   try {
     signal.throwIfAborted();
@@ -84,12 +97,12 @@ export async function storeBody(
   pointer.size = relay.size;
   const reopen = async (): Promise<Readable | undefined> =>
     (await bodies.hot.open(pointer)) ?? attendant.refetch();
-  void relay.finish(reopen, stored ? attendant.written() : undefined);
+  void relay.finish(reopen);
 
   if (failure && !failure.byCaller) throw failure.error;
   if (!stored) {
     context.skipCache();
-    return null;
+    return failure ? 'abandoned' : 'unstorable';
   }
   bodies.archive(pointer, ttl, policy);
   return pointer;

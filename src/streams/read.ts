@@ -53,6 +53,8 @@ export class StreamRead {
       while (mode !== 'all' && mode !== 'transaction' && this.#lost.length < MAX_LOST) {
         const { served, pointer } = await this.#attempt();
         if (served || pointer === undefined) return served;
+        // Trying again would only queue the callers behind one another.
+        if (pointer === 'unstorable') break;
         if (!isPointer(pointer)) continue;
         const body = await this.#bodies.open(pointer, bodyTtl(this.#request.policy));
         if (body) return { body, meta: pointer.meta, size: pointer.size };
@@ -81,7 +83,7 @@ export class StreamRead {
           resolve({ served: { body: relay.body, meta, size: undefined } });
           return true;
         },
-        written: () => entry,
+        ended: () => entry,
         refetch: async () => (await this.#fromOrigin())?.body,
       };
       const load = async (context: LoadContext): Promise<unknown> => {

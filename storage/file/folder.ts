@@ -122,8 +122,9 @@ export class Folder {
 
   /** The names of our files, a subfolder at a time. Anything else in the folder is left alone. */
   async *names(): AsyncGenerator<string[]> {
-    for (const shard of (await unlessGone(readdir(this.#root))) ?? []) {
-      if (!/^[0-9a-f]{2}$/.test(shard)) continue;
+    for (const entry of (await unlessGone(readdir(this.#root, { withFileTypes: true }))) ?? []) {
+      const shard = entry.name;
+      if (!entry.isDirectory() || !/^[0-9a-f]{2}$/.test(shard)) continue;
       const names = (await unlessGone(readdir(join(this.#root, shard)))) ?? [];
       yield names.filter((name) => NAME.test(name) && name.startsWith(shard));
     }

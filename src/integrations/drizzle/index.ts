@@ -10,7 +10,15 @@ import type { Cache, Namespace } from '../../api/types';
 import { TidemarkError } from '../../errors';
 import { callKey } from '../../input/arguments';
 import { checkOptions, invalidOption, oneOf } from '../../input/options';
-import { asDatabase, nameOf, type QueryConfig, type Result, type Session } from './internals';
+import {
+  asDatabase,
+  type Database,
+  nameOf,
+  type QueryConfig,
+  type Result,
+  type Session,
+  sharesTransactions,
+} from './internals';
 import { readStatement } from './statement';
 
 /** Options of `withCache`. */
@@ -40,7 +48,8 @@ export function withCache<Db extends { $cache: unknown; transaction: unknown }>(
   cache: Cache,
   options: DrizzleOptions = {},
 ): Db {
-  const { clock } = coreOf(cache, 'withCache()').runtime;
+  const core = coreOf(cache, 'withCache()');
+  const { clock } = core.runtime;
   const database = asDatabase(db);
   checkOptions(options, ['strategy', 'affects', ...FRESHNESS], 'withCache()');
   const { strategy = 'all', affects = {}, ...freshness } = options;
@@ -63,7 +72,10 @@ export function withCache<Db extends { $cache: unknown; transaction: unknown }>(
       prepared.queryWithCache = (text, params, query) => {
         const run = (): Promise<Result> => execute(text, params, query);
         if (writes.length > 0) return write(connection, writes, run);
-        const place = cached && connection.open.size === 0 ? placeOf(cache, reads, text, params) : undefined;
+        const place =
+          cached && connection.open.size === 0
+            ? placeOf(cache, reads, [text, params, config?.config?.px ?? config?.config?.ex])
+            : undefined;
         return place
           ? read(connection, ...place, { ...freshness, ...fromConfig(config, clock.now()) }, run)
           : run();
@@ -73,25 +85,48 @@ export function withCache<Db extends { $cache: unknown; transaction: unknown }>(
     return connection;
   }
 
-  /** A lone write is a transaction too: its invalidation comes after it, also if it fails. */
+  /** Its invalidations follow it, also if it fails, and whatever transaction the calling code is in. */
+  async function committing<T>(work: () => Promise<T>): Promise<T> {
+    core.mode();
+    return core.transactions.run(work, true);
+  }
+
   function write(connection: Connection, tables: string[], run: () => Promise<Result>): Promise<Result> {
     for (const written of connection.open) for (const table of tables) written.add(table);
-    if (connection.open.size > 0) return run();
-    return cache.transaction(() => cache.invalidate(namespacesOf(tables)).then(run));
+    // On a shared connection it is not known whether a write comes before or after the commit.
+    if (connection.open.size > 0 && connection !== rootConnection) return run();
+    return committing(() => cache.invalidate(namespacesOf(tables)).then(run));
+  }
+
+  /** Drizzle gives the database, each transaction and each savepoint a `$cache` that does nothing. */
+  function equip(target: Database): Database {
+    target.$cache = {
+      async invalidate({ tables = [], tags = [] }): Promise<void> {
+        const names = [...namespacesOf([tables].flat().map(nameOf)), ...[tags].flat()];
+        if (names.length > 0) await cache.invalidate(names);
+      },
+    };
+    const inner = target.transaction.bind(target);
+    target.transaction = (fn, config) => inner((tx) => fn(equip(tx)), config);
+    return target;
   }
 
   const root = database.session;
+  const rootConnection = intercept(root);
   const transaction = root.transaction.bind(root);
-  intercept(root);
   root.transaction = (fn, config) =>
-    cache.transaction(async () => {
+    committing(async () => {
       const written = new Set<string>();
       let connection: Connection | undefined;
+      const enter = (session: Session): void => {
+        connection = connections.get(session) ?? intercept(session);
+        connection.open.add(written);
+        connection.begun++;
+      };
+      if (sharesTransactions(root)) enter(root);
       try {
         return await transaction((tx) => {
-          connection = connections.get(tx.session) ?? intercept(tx.session);
-          connection.open.add(written);
-          connection.begun++;
+          if (!connection) enter(tx.session);
           return fn(tx);
         }, config);
       } finally {
@@ -99,13 +134,7 @@ export function withCache<Db extends { $cache: unknown; transaction: unknown }>(
         if (written.size > 0) await cache.invalidate(namespacesOf(written));
       }
     });
-
-  database.$cache = {
-    async invalidate({ tables = [], tags = [] }): Promise<void> {
-      const names = [...namespacesOf([tables].flat().map(nameOf)), ...[tags].flat()];
-      if (names.length > 0) await cache.invalidate(names);
-    },
-  };
+  equip(database);
   return db;
 }
 
@@ -123,14 +152,9 @@ function affected(affects: NonNullable<DrizzleOptions['affects']>): (tables: Ite
 }
 
 /** Nothing if the query has more tables than an entry can, or a parameter that cannot be part of a key. */
-function placeOf(
-  cache: Cache,
-  tables: string[],
-  sql: string,
-  params: unknown[],
-): [Namespace, string] | undefined {
+function placeOf(cache: Cache, tables: string[], query: unknown[]): [Namespace, string] | undefined {
   try {
-    return [cache.namespace(tables.map(tableNamespace)), callKey('drizzle', [sql, params])];
+    return [cache.namespace(tables.map(tableNamespace)), callKey('drizzle', query)];
   } catch {
     return undefined;
   }

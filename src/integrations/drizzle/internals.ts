@@ -29,21 +29,32 @@ export interface Session {
     metadata?: unknown,
     config?: QueryConfig,
   ): Prepared;
-  transaction(fn: (tx: { session: Session }) => Promise<unknown>, config?: unknown): Promise<unknown>;
+  client: { totalCount?: number };
+  transaction: Database['transaction'];
 }
 
+/** A database, or a transaction. */
 export interface Database {
+  transaction(fn: (tx: Database) => Promise<unknown>, config?: unknown): Promise<unknown>;
   session: Session;
   $cache: { invalidate(what: { tables?: unknown; tags?: string | string[] }): Promise<void> };
 }
 
 const SESSIONS = ['NodePgSession', 'PgliteSession'];
 
+function kindOfSession(session: object | undefined): unknown {
+  return session && Reflect.get(session.constructor, Symbol.for('drizzle:entityKind'));
+}
+
+/** True for a single `pg.Client`, on which other callers' queries run inside a transaction. */
+export function sharesTransactions(session: Session): boolean {
+  return kindOfSession(session) === 'NodePgSession' && session.client.totalCount === undefined;
+}
+
 export function asDatabase(db: object): Database {
   const { session, $primary } = (db ?? {}) as { session?: object; $primary?: unknown };
-  const kind: unknown = session && Reflect.get(session.constructor, Symbol.for('drizzle:entityKind'));
   // A replica can return the old row after the invalidation, and the cache would keep it.
-  if (SESSIONS.includes(kind as string) && !$primary) return db as Database;
+  if (SESSIONS.includes(kindOfSession(session) as string) && !$primary) return db as Database;
   throw new TidemarkError(
     'UNSUPPORTED',
     'withCache() takes a database from drizzle-orm/node-postgres or drizzle-orm/pglite, without read replicas.',

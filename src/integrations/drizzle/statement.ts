@@ -15,7 +15,7 @@ const ENDS_LIST =
 const BEFORE_NAME = /^(only|lateral|table|concurrently)$/;
 const OPENS_SUBQUERY = /^(select|with|values)$/;
 const CHANGING_VALUE =
-  /^(current_(date|time|timestamp|user|role|schema)|localtime|localtimestamp|session_user)$/;
+  /^('(now|today|tomorrow|yesterday)'|current_(date|time|timestamp|user|role|schema)|localtime|localtimestamp|session_user)$/;
 const CHANGING_FUNCTION =
   /^(now|age|random|timeofday|\w+_timestamp(?<!to_timestamp|make_timestamp)|(next|curr|set|last)val|gen_random_\w+|uuid\w+|current_setting|set_config|pg_\w+)$/;
 
@@ -46,6 +46,8 @@ export function readStatement(sql: string): Statement {
       if (BEFORE_NAME.test(token) || token === '.' || after === '.') continue;
       next.add(token[0] === '"' ? token.slice(1, -1).replaceAll('""', '"') : token);
       next = undefined;
+    } else if (before === '.' || (token === 'with' && before !== '(')) {
+      // A column that is named like a keyword, or the "with" of "with ordinality".
     } else if (token === 'from' || token === 'join' || token === 'table') {
       next = before === 'delete' ? writes : reads;
       lists[depth] = reads;
