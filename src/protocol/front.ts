@@ -51,13 +51,10 @@ export class Front {
 
   /** Counts the hit, and returns the value. */
   take(memo: Memo, { namespaces }: Scope, key: string): unknown {
-    const { monitor } = this.#tier.runtime;
     const direct = this.#direct;
     direct.touch(memo.cell);
     for (const cell of memo.versionCells) direct.touch(cell);
-    this.#tier.hits++;
-    monitor.counts.hits++;
-    monitor.emit?.({ type: 'hit', key, namespaces, tier: this.#tier.name, stale: false, negative: false });
+    this.#tier.countHit(key, namespaces, false, false);
     return memo.take();
   }
 

@@ -58,15 +58,19 @@ export function look(
   tags: readonly string[],
   slots: readonly string[],
 ): Promise<Sight[]> {
-  return lookThen(tier, scope, tags, slots, (sights) => sights);
+  return lookThen(tier, scope, tags, slots, undefined, (sights) => sights);
 }
 
-/** `look(…).then(next)` with one promise less, which counts on a hit. */
+/**
+ * `look(…).then(next)` with one promise less, which counts on a hit. If the tier is trusted, `shortcut` sees
+ * the raw reply first, and anything that it returns is the result.
+ */
 export function lookThen<T>(
   tier: Tier,
   scope: Scope,
   tags: readonly string[],
   slots: readonly string[],
+  shortcut: ((stored: Versions) => T | undefined) | undefined,
   next: (sights: Sight[]) => T | Promise<T>,
 ): Promise<T> {
   const versionKeys = versionKeysOf(scope, tags);
@@ -76,6 +80,8 @@ export function lookThen<T>(
     next(slots.map((slot) => Object.assign(new Sight(slot, []), { reason: 'unavailable', error })));
 
   return fetchSlots(tier, scope, versionKeys, slots).then((stored) => {
+    const early = doubted ? undefined : shortcut?.(stored);
+    if (early !== undefined) return early;
     const versions = stored.slice(slots.length);
     const sights = slots.map((slot, i) => {
       const sight = new Sight(slot, versions);
@@ -104,13 +110,20 @@ function fetchSlots(
   // Slots go first. A lease is written after its versions, so a server that answers in order never
   // shows a new lease beside the versions from before it.
   if (!tier.runtime.settings.keyBased || scope.namespaces.length === 0)
-    return reads.add([...slots, ...versionKeys]);
+    return reads.add(joined(slots, versionKeys));
   return reads.add(versionKeys).then(async (versions) => {
     const own = versions.slice(0, scope.namespaces.length);
     const keys = slots.map((slot) => tier.locate(slot, own));
     const stored = keys.includes(undefined) ? slots.map(() => undefined) : await reads.add(keys as string[]);
     return [...stored, ...versions];
   });
+}
+
+/** Several times quicker than spreading, for the few keys of a single read. */
+function joined(first: readonly string[], second: readonly string[]): string[] {
+  const all = first.slice();
+  for (let i = 0; i < second.length; i++) all.push(second[i]);
+  return all;
 }
 
 function judge(

@@ -2,13 +2,14 @@
 import { Inflating, Unreadable } from '../codec/values';
 import { messageOf, TidemarkError } from '../errors';
 import type { Entry, StoredEntry } from '../format/record';
-import type { Tier } from '../tier/tier';
+import type { Tier, Versions } from '../tier/tier';
 import type { Core } from './core';
 import type { Flight, Outcome, Request, Stamp } from './flight';
 import { hidesEntry, seemsAlive } from './lease';
 import { lookThen, open, type Sight } from './look';
 import { refuseOwnKey } from './nesting';
 import { type Found, peek } from './peek';
+import { plainHit } from './plain-hit';
 import { acceptedBy, Trip } from './trip';
 
 /** Told of each key that `get` missed, with each tier's versions at the time. */
@@ -29,7 +30,12 @@ export function read<T>(
   const began = core.runtime.moment();
   const nearest = core.tiers[0];
   const slots = keys.map((key) => scope.slot(key));
-  return lookThen(nearest, scope, tags, slots, (sights) => {
+  const simple = keys.length === 1 && tags.length === 0 && !request.usable;
+  const shortcut = (stored: Versions): T | undefined => {
+    const value = simple ? plainHit(nearest, scope, keys[0], slots[0], stored) : undefined;
+    return value === undefined ? undefined : finish([value]);
+  };
+  return lookThen(nearest, scope, tags, slots, shortcut, (sights) => {
     const inflating = open(nearest, sights, acceptedBy(request), request.usable);
     const answer = (): T | Promise<T> => {
       const reading = new Reading(core, request, keys, onMiss);
@@ -107,18 +113,13 @@ export class Reading {
   }
 
   hit(index: number, tier: Tier, entry: Entry, value: unknown, refreshing: boolean): void {
-    const { monitor, clock } = this.#core.runtime;
+    const { clock } = this.#core.runtime;
     const { policy, kind, scope } = this.#request;
     this.#values[index] = value;
-    tier.hits++;
-    monitor.counts.hits++;
-    const negative = !entry.payload;
     const servesStale = kind === 'load' && (policy.staleWhileRevalidate > 0 || policy.staleIfError > 0);
     const stale = servesStale && clock.now() >= entry.expiresAt;
-    if (negative) monitor.counts.negativeHits++;
-    if (stale) monitor.counts.staleHits++;
     const key = this.#keys[index];
-    monitor.emit?.({ type: 'hit', key, namespaces: scope.namespaces, tier: tier.name, stale, negative });
+    tier.countHit(key, scope.namespaces, stale, !entry.payload);
     if (!stale || refreshing) return;
     this.#stale ??= [];
     this.#stale.push(key);

@@ -77,6 +77,15 @@ export class Tier {
     await this.port.deletes.add(keys);
   }
 
+  countHit(key: string, namespaces: readonly string[], stale: boolean, negative: boolean): void {
+    const { monitor } = this.runtime;
+    this.hits++;
+    monitor.counts.hits++;
+    if (stale) monitor.counts.staleHits++;
+    if (negative) monitor.counts.negativeHits++;
+    monitor.emit?.({ type: 'hit', key, namespaces, tier: this.name, stale, negative });
+  }
+
   reportUnreadable(why: string): void {
     const message = `An entry in "${this.name}" counts as a miss because ${why}`;
     this.runtime.monitor.report(new TidemarkError('UNREADABLE_ENTRY', message, { tiers: [this.name] }));

@@ -45,6 +45,8 @@ async function run({ createCache, chain, memory, withBypass }, random) {
     staleWhileRevalidate: random.pick([false, '1h']),
     staleIfError: random.pick([false, '1h']),
     negativeTtl: random.pick([false, '1h']),
+    jitter: random.pick([0, 0.5]),
+    maxTtl: random.pick([Infinity, Infinity, '2h', 200]),
     keyLock: random() < 0.1 && { timeout: 50 },
     failOpen: random() < 0.9,
   };
@@ -148,7 +150,12 @@ async function hitsResume(alive, pool, world, history, problems) {
       };
       for (let i = 0; i < 3; i++) {
         const started = world.moment();
-        const value = await handle.getOrLoad(key, loader, { tags, ttl: '1d', staleWhileRevalidate: false });
+        const value = await handle.getOrLoad(key, loader, {
+          tags,
+          ttl: '1d',
+          maxTtl: Infinity,
+          staleWhileRevalidate: false,
+        });
         history.reads.push({
           entry,
           process,
