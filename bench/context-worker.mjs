@@ -22,7 +22,7 @@ serve({
     await sleep(100);
     const step = async () => {};
     let best = Infinity;
-    for (let round = 0; round < 15; round++) {
+    for (let round = 0; round < 5; round++) {
       const start = performance.now();
       for (let i = 0; i < AWAITS; i++) await step();
       best = Math.min(best, ((performance.now() - start) * 1e6) / AWAITS);

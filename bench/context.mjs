@@ -11,11 +11,15 @@ async function once(execPath, ...call) {
 
 export async function context() {
   const paths = MAJORS.map(nodePath);
-  const rows = [];
-  for (const state of await once(process.execPath, 'states')) {
-    const row = [state];
-    for (const path of paths) row.push(`${Math.round(await once(path, 'measure', state))} ns`);
-    rows.push(row);
+  const states = await once(process.execPath, 'states');
+  const best = states.map(() => paths.map(() => Infinity));
+  // In passes, so that a slow spell of the machine does not fall on one cell.
+  for (let pass = 0; pass < 8; pass++) {
+    for (const [row, state] of states.entries()) {
+      for (const [column, path] of paths.entries())
+        best[row][column] = Math.min(best[row][column], await once(path, 'measure', state));
+    }
   }
+  const rows = states.map((state, row) => [state, ...best[row].map((time) => `${Math.round(time)} ns`)]);
   return { text: table(['State of the process', ...MAJORS.map((major) => `Node ${major}`)], rows) };
 }

@@ -13,6 +13,10 @@ const { streams } = built('tidemark/streams');
 const CHUNK = randomBytes(65_536);
 const SIZE = 2 ** 30;
 
+// Sampled, since a child's maxRSS starts at its parent's.
+let peak = 0;
+let watching = true;
+
 function* chunks() {
   for (let sent = 0; sent < SIZE; sent += CHUNK.length) yield Buffer.from(CHUNK);
 }
@@ -20,7 +24,10 @@ function* chunks() {
 async function drain(open) {
   const start = performance.now();
   let size = 0;
-  for await (const chunk of await open()) size += chunk.length;
+  for await (const chunk of await open()) {
+    size += chunk.length;
+    if (watching) peak = Math.max(peak, process.memoryUsage.rss());
+  }
   if (size < SIZE) throw new Error(`Only ${size} bytes arrived.`);
   return size / 2 ** 20 / ((performance.now() - start) / 1000);
 }
@@ -32,12 +39,13 @@ serve({
     const read = async () =>
       (await objects.getOrLoad('k', () => ({ body: Readable.from(chunks(), { objectMode: false }) }))).body;
     const before = process.memoryUsage.rss();
-    const added = () => (process.resourceUsage().maxRSS * 1024 - before) / 2 ** 20;
+    const added = () => (peak - before) / 2 ** 20;
 
     const miss = await drain(read);
     const addedByMiss = added();
     await drain(read);
     const addedByBoth = added();
+    watching = false;
     const path = readdirSync(folder, { recursive: true })
       .map((name) => join(folder, name))
       .find((name) => statSync(name).size > SIZE);

@@ -196,3 +196,15 @@ it('serves the deeper stale entry when the nearer copy runs out during its refre
   }
   slow.release();
 });
+
+it('does not reset a counter that a scattered read shows beside no version', async () => {
+  const storage = server();
+  const counters = open({ storage }).namespace('n');
+  await counters.increment('k', 5);
+  const { getMany } = storage;
+  storage.getMany = async (keys) => {
+    storage.getMany = getMany;
+    return [(await getMany(keys))[0], undefined];
+  };
+  expect(await counters.increment('k')).toBe(6);
+});

@@ -1,4 +1,4 @@
-import { kindOf, TidemarkError } from '../errors';
+import { TidemarkError } from '../errors';
 import type { Scope } from '../format/keys';
 import { NO_TAGS } from '../format/record';
 import { type Duration, parseDuration } from '../input/duration';
@@ -152,10 +152,7 @@ export class Handle implements Namespace {
 
   async increment(key: string, by: number = 1, options?: SetOptions): Promise<number> {
     if (!Number.isSafeInteger(by)) {
-      throw new TidemarkError(
-        'INVALID_ARGUMENT',
-        `A counter moves by a whole number, not by ${kindOf(by)} like this.`,
-      );
+      throw new TidemarkError('INVALID_ARGUMENT', "A counter's step must be a whole number.");
     }
     return this.#update(key, options, by, (request) => increment(this.#core, request, key, by));
   }

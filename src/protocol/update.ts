@@ -1,6 +1,6 @@
 // Changes that depend on what is stored. Each is one swap in one tier, after which the copies above go.
 import { kindOf, TidemarkError } from '../errors';
-import { type Entry, markOf, stampOf, writeEntry } from '../format/record';
+import { type Entry, markOf, type StoredEntry, stampOf, writeEntry } from '../format/record';
 import { backoff } from '../runtime/clock';
 import type { Tier } from '../tier/tier';
 import type { Core } from './core';
@@ -63,8 +63,7 @@ async function swapUntilDone(
   const slot = request.scope.slot(key);
   let watched: Flight['watched'];
   for (let attempt = 0, waited = 0; waited < runtime.settings.loadTimeout; attempt++) {
-    const [sight] = await look(tier, request.scope, [], [slot]);
-    if (sight.error) throw sight.error;
+    const sight = await lookSurely(tier, request, slot);
     // Taking it for absent would reset a counter, or let a second setIfAbsent win.
     if (sight.reason === 'distrusted' || (sight.found && tier.ledger.suspects(tier.depth, sight.found))) {
       throw failure(tier, 'may have missed a delete of this key');
@@ -93,6 +92,21 @@ async function swapUntilDone(
     if (watched) watched.silentFor += delay;
   }
   throw failure(tier, 'kept changing this key under the update');
+}
+
+/**
+ * A cluster reads an entry and its versions at different times, and can show a new entry beside the versions
+ * from before it. That costs a read only a miss, but would reset a counter. So it takes two looks that agree.
+ */
+async function lookSurely(tier: Tier, { scope }: Request, slot: string): Promise<Sight> {
+  let doubted: StoredEntry | undefined;
+  for (;;) {
+    const [sight] = await look(tier, scope, [], [slot]);
+    if (sight.error) throw sight.error;
+    const { found, reason } = sight;
+    if (reason !== 'invalidated' || !found || doubted?.bytes.equals(found.bytes)) return sight;
+    doubted = found;
+  }
 }
 
 async function swap(core: Core, tier: Tier, flight: Flight, sight: Sight, next: Entry): Promise<boolean> {
