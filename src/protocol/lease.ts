@@ -8,7 +8,7 @@ import { type Claim, type Flight, purposeOf, type Request, type Stamp } from './
 import { type Sight, versionKeysOf } from './look';
 
 /** A lease that goes this long without renewal is taken over. */
-export const LAPSE = 3000;
+const LAPSE = 3000;
 const RENEWAL = 750;
 /** How long a storage keeps a lease. It only clears up: waiters judge the lapse for themselves. */
 const STORAGE_TTL = 60_000;
