@@ -40,6 +40,15 @@ export async function freePort() {
   }
 }
 
+function isStopped(pid) {
+  const threads = process.platform === 'linux' ? ['-L'] : [];
+  const states = execFileSync('ps', [...threads, '-o', 'state=', '-p', `${pid}`], { encoding: 'utf8' });
+  return states
+    .trim()
+    .split(/\s+/)
+    .every((state) => state.startsWith('T'));
+}
+
 /** Starts `command`, and resolves once it prints `ready`. `args` gets the port and a folder of its own. */
 export async function startServer({ command, args, ready, options = {}, stopSignal = 'SIGKILL' }) {
   const dir = mkdtempSync(join(tmpdir(), 'tidemark-'));
@@ -76,7 +85,12 @@ export async function startServer({ command, args, ready, options = {}, stopSign
       child.kill(signal);
       await ended;
     },
-    freeze: () => child.kill('SIGSTOP'),
+    freeze() {
+      child.kill('SIGSTOP');
+      // The signal reaches a server's threads one by one, and any that is still running can answer.
+      for (let tries = 0; !isStopped(child.pid); tries++)
+        if (tries > 1000) throw new Error(`${command} did not stop.`);
+    },
     thaw: () => child.kill('SIGCONT'),
     async stop() {
       server.thaw();
