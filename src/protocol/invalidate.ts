@@ -28,8 +28,7 @@ export class Invalidator {
   }
 
   targetOf(scope: Scope, slot: string): Target {
-    const versioned = this.#runtime.settings.keyBased && scope.namespaces.length > 0;
-    return versioned ? { key: slot, within: scope.versionKeys } : { key: slot };
+    return this.#runtime.keysHoldVersions(scope) ? { key: slot, within: scope.versionKeys } : { key: slot };
   }
 
   /** Rejects unless it reached every tier and the bus. */

@@ -1,4 +1,4 @@
-// The one place where values are written: each in exchange for a lease, deepest tier first.
+// Where loaded, promoted and set values are written: each in exchange for a lease, deepest tier first.
 import type { StorageSwap } from '../contract/storage';
 import type { TidemarkError } from '../errors';
 import { type Entry, writeEntry } from '../format/record';
@@ -20,11 +20,7 @@ export interface Landing {
  * Swaps each flight's leases for its cargo. A flight that finds its lease gone was overtaken by a delete or
  * a set, and stores nothing in the tiers above.
  */
-export async function land(
-  core: Core,
-  flights: readonly Flight[],
-  cargo: readonly Cargo[],
-): Promise<Landing> {
+async function land(core: Core, flights: readonly Flight[], cargo: readonly Cargo[]): Promise<Landing> {
   const { tiers } = core;
   const errors: TidemarkError[] = [];
   const behind = flights.map(() => -1);
@@ -70,11 +66,7 @@ export async function land(
 }
 
 function mayMove(tier: Tier, { request }: Flight): boolean {
-  return (
-    tier.runtime.settings.keyBased &&
-    request.scope.namespaces.length > 0 &&
-    purposeOf(request) === 'overwrite'
-  );
+  return tier.runtime.keysHoldVersions(request.scope) && purposeOf(request) === 'overwrite';
 }
 
 /**

@@ -109,8 +109,7 @@ function fetchSlots(
   if (versionKeys.length === 0) return reads.add(slots);
   // Slots go first. A lease is written after its versions, so a server that answers in order never
   // shows a new lease beside the versions from before it.
-  if (!tier.runtime.settings.keyBased || scope.namespaces.length === 0)
-    return reads.add(joined(slots, versionKeys));
+  if (!tier.runtime.keysHoldVersions(scope)) return reads.add(joined(slots, versionKeys));
   return reads.add(versionKeys).then(async (versions) => {
     const own = versions.slice(0, scope.namespaces.length);
     const keys = slots.map((slot) => tier.locate(slot, own));

@@ -152,6 +152,8 @@ export class Reading {
     const failures: Failure[] = [];
     for (const [i, index] of indexes.entries()) {
       const outcome = await flights[i].outcome;
+      // The original value goes to one caller only, also if its batch repeats the key.
+      const owned = 'owner' in outcome && outcome.owner === flights[i] && own.delete(outcome.owner);
       if (outcome.kind === 'retry') {
         retries.push([index, outcome.tags]);
       } else if (outcome.kind === 'failed') {
@@ -160,14 +162,13 @@ export class Reading {
         this.#miss(index, flights[i]);
         this.#onMiss?.(this.#keys[index], outcome.stamps);
       } else if (outcome.kind === 'unshared') {
-        if (outcome.owner === flights[i] && own.delete(outcome.owner)) {
+        if (owned) {
           this.#miss(index, flights[i]);
           this.#values[index] = outcome.value;
         } else {
           retries.push([index]);
         }
       } else {
-        const owned = outcome.owner === flights[i] && own.delete(outcome.owner);
         let value =
           owned && outcome.value !== undefined ? outcome.value : values.decode(outcome.entry.payload);
         if (value instanceof Inflating) [value] = await value.done;

@@ -3,10 +3,6 @@ export class Pending {
   #count = 0;
   #idle: (() => void) | undefined;
 
-  get count(): number {
-    return this.#count;
-  }
-
   async track<T>(work: Promise<T>): Promise<T> {
     this.#count++;
     try {

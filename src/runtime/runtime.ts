@@ -3,6 +3,7 @@ import type { Codec } from '../codec/codec';
 import type { Compression } from '../codec/values';
 import { Values } from '../codec/values';
 import type { TidemarkError } from '../errors';
+import type { Scope } from '../format/keys';
 import { versionMinter } from '../format/version';
 import { type Clock, Timers } from './clock';
 import { Monitor } from './monitor';
@@ -47,6 +48,11 @@ export class Runtime {
     this.monitor = new Monitor(settings.onError);
     this.values = new Values(settings.codec, settings.compression, settings.maxValueSize);
     this.mintVersion = versionMinter(settings.clock);
+  }
+
+  /** True if the scope's storage keys cannot be known without reading its versions. */
+  keysHoldVersions(scope: Scope): boolean {
+    return this.settings.keyBased && scope.namespaces.length > 0;
   }
 
   /** A number above every earlier one. It orders events in this process without trusting a clock. */
