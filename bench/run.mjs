@@ -55,7 +55,7 @@ function machine() {
 function report(section, text) {
   console.log(`\n## ${section}\n\n${text}`);
   if (!values.publish) return;
-  const page = here('../docs/performance.md');
+  const page = here('../docs/reference/performance.md');
   const between = new RegExp(`(<!-- ${section} -->\n)[^]*?(<!-- /${section} -->)`);
   writeFileSync(
     page,
@@ -72,5 +72,5 @@ for (const section of positionals.length > 0 ? positionals : SECTIONS) {
     more = {},
   } = await run({ ...values, rounds: Number(values.rounds), ms: Number(values.ms) });
   for (const [name, each] of Object.entries({ [section]: text, ...more })) report(name, each);
-  if (measured && values.publish) writeFileSync(here('../docs/performance.svg'), chart(measured));
+  if (measured && values.publish) writeFileSync(here('../docs/reference/performance.svg'), chart(measured));
 }

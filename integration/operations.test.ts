@@ -1,4 +1,4 @@
-// Runs the shell commands of docs/operations.md against a live cache with memory in front.
+// Runs the shell commands of docs/operations/command.md against a live cache with memory in front.
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
@@ -17,7 +17,7 @@ afterAll(async () => {
   await Promise.all([server.stop(), front.stop()]);
 });
 
-const page = readFileSync('docs/operations.md', 'utf8');
+const page = readFileSync('docs/operations/command.md', 'utf8');
 const blocks = [...page.matchAll(/^```sh\n([\s\S]*?)^```/gm)].map(([, text]) =>
   text.replaceAll('6379', server.port).replaceAll('11211', front.port),
 );

@@ -1,6 +1,6 @@
 import { isNativeError } from 'node:util/types';
 
-/** What went wrong. `docs/api.md` gives the cause and the fix of each. */
+/** What went wrong. `docs/reference/api.md` gives the cause and the fix of each. */
 export type ErrorCode =
   | 'INVALID_OPTION'
   | 'INVALID_DURATION'

@@ -21,7 +21,9 @@ const USERS = `export class Users {
 /** Compiles the page's files as a Nest project does. */
 async function compileManual() {
   const cwd = tempFolder();
-  const blocks = readFileSync('docs/nestjs.md', 'utf8').matchAll(/^```ts\n\/\/ (\S+)\n([\s\S]*?)^```/gm);
+  const blocks = readFileSync('docs/integrations/nestjs.md', 'utf8').matchAll(
+    /^```ts\n\/\/ (\S+)\n([\s\S]*?)^```/gm,
+  );
   for (const [, name, code] of [...blocks, ['', 'users.ts', USERS]]) writeFileSync(join(cwd, name), code);
   lend(cwd, '@nestjs/common', '@nestjs/core', '@types/node', 'rxjs');
   symlinkSync(resolve('.'), join(cwd, 'node_modules/tidemark'));

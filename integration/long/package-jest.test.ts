@@ -6,7 +6,7 @@ import { run } from '../support/run';
 
 const { tarball, project } = await pack();
 const cwd = await project(tarball);
-const [, example] = /^```javascript\n([\s\S]*?)^```/m.exec(readFileSync('docs/testing.md', 'utf8'));
+const [, example] = /^```javascript\n([\s\S]*?)^```/m.exec(readFileSync('docs/guides/testing.md', 'utf8'));
 writeFileSync(join(cwd, 'manual.test.js'), example);
 cpSync('integration/support/under-jest.cjs', join(cwd, 'calls.test.js'));
 

@@ -32,7 +32,9 @@ beforeAll(async () => {
 }, 600_000);
 
 it.each(LIBRARIES)('an application on %s has a hit and an invalidation', async (library) => {
-  const { code, output } = examplesOf('docs/orms.md').find(({ code }) => code.includes(`from '${library}`));
+  const { code, output } = examplesOf('docs/integrations/orms.md').find(({ code }) =>
+    code.includes(`from '${library}`),
+  );
   expect(output).toMatch(/^1\n.*Tides/);
   expect(await runExample(code, { servers: { 5432: postgres }, prisma, cwd })).toBe(output);
 });

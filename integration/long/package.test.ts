@@ -3,6 +3,7 @@ import { dirname, join, resolve } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { startMemcached, startPostgres, startRedis } from '../../scripts/servers.mjs';
 import { filesIn, tempFolder } from '../../test/support';
+import { pages } from '../../test/support/manual';
 import { during } from '../support';
 import { lend, manifest, pack, tool } from '../support/package';
 import { examplesOf, node, run } from '../support/run';
@@ -44,7 +45,7 @@ const EXPORTS = {
 const TSC_FLAGS = ['--noEmit', '--strict', '--module', 'node16', '--target', 'es2022'];
 
 const { tarball, gitUrl, project } = await pack();
-const [example] = examplesOf('docs/start.md');
+const [example] = examplesOf('docs/guides/start.md');
 const asCommonJs = (code) =>
   `${code.replace(/^import (.*) from (.*);$/m, 'const $1 = require($2);\n(async () => {')}})();`;
 
@@ -142,8 +143,8 @@ describe.each([
 
   it('has the manual, and every file that it links to', () => {
     const home = join(cwd, 'node_modules/tidemark');
-    expect(readdirSync(join(home, 'docs'))).toEqual(readdirSync('docs'));
-    const pages = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)];
+    const list = (folder) => readdirSync(folder, { recursive: true }).sort();
+    expect(list(join(home, 'docs'))).toEqual(list('docs'));
     const targets = pages.flatMap((page) =>
       [...readFileSync(join(home, page), 'utf8').matchAll(/\]\(([\w./-]+)(?:#[\w-]+)?\)/g)].map(([, file]) =>
         join(dirname(page), file),
@@ -164,7 +165,7 @@ describe.each([
       console.log(await cache.get('k'));
       await cache.close();`;
     writeFileSync(join(cwd, 'app.mjs'), app);
-    const [, line] = /^npx (esbuild [^`]*)^```/m.exec(readFileSync('docs/install.md', 'utf8'));
+    const [, line] = /^npx (esbuild [^`]*)^```/m.exec(readFileSync('docs/guides/install.md', 'utf8'));
     await run('sh', ['-c', line], { cwd, env: { PATH: `${tool('')}:${process.env.PATH}` } });
     // From a folder without node_modules.
     const alone = join(tempFolder(), 'app.mjs');

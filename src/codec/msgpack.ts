@@ -1,5 +1,5 @@
 // @msgpack/msgpack changes many values silently. So each value is first converted to a tree of the types that the
-// library keeps exactly, with extension types for the rest. docs/format.md lists the extension types.
+// library keeps exactly, with extension types for the rest. docs/reference/format.md lists the extension types.
 import { Decoder, Encoder, ExtData, type ExtensionCodecType } from '@msgpack/msgpack';
 import { asBuffer, ownCopy } from '../util/bytes';
 import { builtInCodec } from './built-in';

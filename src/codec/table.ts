@@ -1,5 +1,5 @@
 // A table holds rows that have the same fields. It writes the column names once, and the text of many cells as one
-// string, because MessagePack spends most of a row's time on decoding text and names. docs/format.md has the layout.
+// string, because MessagePack spends most of a row's time on decoding text and names. docs/reference/format.md has the layout.
 import { BoundedMap } from '../util/bounded-map';
 
 export type Row = Record<string, unknown>;

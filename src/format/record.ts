@@ -1,5 +1,5 @@
 // Rule 10. The bytes in an entry's slot: an entry, or a lease that may carry the entry it is about to replace.
-// docs/format.md has the layout. Released bytes must stay readable.
+// docs/reference/format.md has the layout. Released bytes must stay readable.
 import { crc32 } from 'node:zlib';
 import { asBuffer, hasBytesAt, hashOf } from '../util/bytes';
 import { VERSION_BYTES } from './version';

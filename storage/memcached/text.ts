@@ -52,7 +52,7 @@ const KEYS_PER_GET = 60;
 /** memcached reads this as a date in 1970. A negative expiry would do too, but twemproxy hangs up on one. */
 const EXPIRED = 30 * 24 * 3600 + 1;
 const EMPTY = new Uint8Array(0);
-/** The start of a lease. See "Records" in docs/format.md. */
+/** The start of a lease. See "Records" in docs/reference/format.md. */
 const LEASE_START = Uint8Array.of(0xc1, 1, 2);
 
 export class TextConnection extends Connection {

@@ -1,4 +1,4 @@
-// What the row triggers and their readers agree on. docs/format.md describes it.
+// What the row triggers and their readers agree on. docs/reference/format.md describes it.
 import { hash } from 'node:crypto';
 
 /** Apart from the statement triggers' schema, so that a release which knows no row triggers takes them for the user's. */
