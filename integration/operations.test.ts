@@ -68,7 +68,7 @@ it('the tour of the command', async () => {
   );
   await shell(remove);
   await expect.poll(() => users.getMany(['user:42', 'user:43'])).toEqual([undefined, 'Bo']);
-  await shell(invalidate);
+  expect(page).toContain(`\`\`\`text\n${await shell(invalidate)}\`\`\``);
   await expect.poll(() => users.get('user:43')).toBeUndefined();
 });
 
