@@ -1,6 +1,6 @@
 import { isNativeError } from 'node:util/types';
 
-/** What went wrong. `docs/reference/api.md` gives the cause and the fix of each. */
+/** The kinds of failure, as the `code` of a `TidemarkError` names them. */
 export type ErrorCode =
   | 'INVALID_OPTION'
   | 'INVALID_DURATION'
@@ -36,18 +36,24 @@ const BRAND = Symbol.for('tidemark.error');
 
 /** The class of all errors that Tidemark creates. They never contain a password or a cached value. */
 export class TidemarkError extends Error {
+  /** Always `'TidemarkError'`. */
   override readonly name: string = 'TidemarkError';
-  /** Stable across releases, unlike the message. */
+  /** The kind of failure. It is stable across releases, unlike the message. */
   readonly code: ErrorCode;
-  /** The tiers at fault, if any. The bus counts as `'bus'`. */
+  /** The names of the tiers at fault, if any. The bus counts as `'bus'`. */
   readonly tiers: readonly string[];
-  /** With `COMMITTED_NOT_INVALIDATED`, what the transaction returned. */
+  /** What the transaction returned, if the code is `COMMITTED_NOT_INVALIDATED`. */
   declare readonly result?: unknown;
 
   constructor(
     code: ErrorCode,
     message: string,
-    options: { cause?: unknown; tiers?: readonly string[] } = {},
+    options: {
+      /** The error that led to this one. Default: none. */
+      cause?: unknown;
+      /** The names of the tiers at fault. Default: none. */
+      tiers?: readonly string[];
+    } = {},
   ) {
     super(message, 'cause' in options ? { cause: options.cause } : undefined);
     this.code = code;

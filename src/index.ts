@@ -3,7 +3,12 @@ import { buildCache } from './api/cache';
 import type { CacheOptions } from './api/options';
 import type { Cache } from './api/types';
 
-/** Creates a cache. With no options it lives in this process's memory. */
+/**
+ * Creates a cache. With no options it lives in this process's memory, and entries last an hour.
+ *
+ * @example
+ * const cache = createCache({ storage: redis('redis://localhost:6379'), ttl: '10m' });
+ */
 export function createCache(options: CacheOptions = {}): Cache {
   return buildCache(options, (clock) => memory({ clock }));
 }

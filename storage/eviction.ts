@@ -1,7 +1,7 @@
 import { oneOf } from '../src/input/options';
 import { hashOf } from '../src/util/bytes';
 
-/** Which key a full storage drops. */
+/** The algorithm that chooses which key a full storage drops. */
 export type Eviction = 'lru' | 'sieve' | 's3-fifo';
 
 /** A policy's bookkeeping for one key. A storage's own items extend this class, so that a hit allocates nothing. */

@@ -7,7 +7,7 @@ import { createPolicy, type Eviction, Item } from './eviction';
 
 /** Options of `memory()`. */
 export interface MemoryOptions {
-  /** The most keys that the storage holds, namespace keys included. Default: 1,000,000. */
+  /** The most keys that the storage holds, counting one version key for each namespace and tag. Default: 1,000,000. */
   maxEntries?: number;
   /** The most bytes that the storage holds, counting keys and bookkeeping. Default: 128 MiB. */
   maxBytes?: number;
@@ -15,7 +15,7 @@ export interface MemoryOptions {
   eviction?: Eviction;
   /** Keeps values decoded and deeply frozen, and gives every caller the same object. Default: `false`. */
   shareValues?: boolean;
-  /** For tests. Default: the system's. */
+  /** The source of time for expiry, for tests. Default: the system clock. */
   clock?: Clock;
 }
 

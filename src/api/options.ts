@@ -21,81 +21,132 @@ import {
 
 /** How long an entry lives. Set on the cache, and overridden per call. */
 export interface Lifetime {
-  /** Default: `'1h'`. */
+  /**
+   * How long an entry lives, in milliseconds or as text such as `'30s'`. Default: the cache's setting, or else
+   * `'1h'`.
+   */
   ttl?: Duration;
-  /** For this long after expiry, serve the entry and refresh it in the background. Default: off. */
+  /**
+   * For this long after an entry expires, serve it and reload it in the background. An invalidated entry is never
+   * served. Default: the cache's setting, or else off.
+   */
   staleWhileRevalidate?: Duration | false;
-  /** For this long after expiry, serve the entry if its loader fails. Default: off. */
+  /**
+   * For this long after an entry expires, serve it if its loader fails. An invalidated entry is never served.
+   * Default: the cache's setting, or else off.
+   */
   staleIfError?: Duration | false;
-  /** Shortens each TTL by a random share up to this one, such as `0.1`. Default: 0. */
+  /**
+   * Shortens each TTL by a random fraction up to this one (`0.1` is 10%), so that entries do not all expire
+   * together. Default: the cache's setting, or else 0.
+   */
   jitter?: number;
-  /** The longest that a value is kept, even with stale serving, ETag renewal or `touch`. Default: `Infinity`. */
+  /**
+   * The longest that a value is kept, even if it is served after expiry or renewed by an ETag or `touch`.
+   * Default: the cache's setting, or else `Infinity`.
+   */
   maxTtl?: Duration;
 }
 
-/** `Lifetime`, plus the options that apply only to calls with a loader. */
+/** How long an entry lives, and how a loader's result is stored. Set on the cache, and overridden per call. */
 export interface Freshness extends Lifetime {
-  /** How long to remember that a loader found nothing. Default: off. */
+  /**
+   * How long to remember that a loader returned `undefined`, instead of calling it again. Default: the cache's
+   * setting, or else off.
+   */
   negativeTtl?: Duration | false;
-  /** Called with the promise of each background refresh, for platforms that freeze the CPU between requests. */
+  /**
+   * Called with the promise of each background refresh, for platforms that freeze the CPU between requests.
+   * Default: the cache's setting, or else none.
+   */
   waitUntil?: (refresh: Promise<void>) => void;
-  /** `'skip'` returns a result that cannot be stored, uncached, and tells `onError`. Default: `'reject'`. */
+  /**
+   * What to do with a loader's result that cannot be stored: `'reject'` the call, or `'skip'` caching and tell
+   * `onError`. Default: the cache's setting, or else `'reject'`. Cached pools default to `'skip'`.
+   */
   unstorable?: 'reject' | 'skip';
-  /** Gives an entry the namespaces and tags of all that its loader read from this cache. Default: `false`. */
+  /**
+   * Tags an entry with the namespaces and tags of all that its loader read from this cache, so that invalidating
+   * those drops it too. Default: the cache's setting, or else `false`.
+   */
   inheritTags?: boolean;
 }
 
 /** Options of every write. */
 export interface SetOptions extends Lifetime {
-  /** Namespaces that the entry records, so that a read need not name them. */
+  /** Tags for the entry: `cache.invalidate(tag)` drops it, and a read need not name them. Default: none. */
   tags?: readonly string[];
 }
 
 /** Options of `set` and `setMany`. */
 export interface OverwriteOptions extends SetOptions {
-  /** Stores even if a delete came after the miss of an earlier `get`. For a value that is known to be current. */
+  /**
+   * Stores the value even if the key was deleted or invalidated after an earlier `get` missed it. Use it only for a
+   * value that is known to be current. Default: `false`.
+   */
   force?: boolean;
 }
 
 /** Options of `getOrLoad` and `getOrLoadMany`. */
 export interface LoadOptions extends Freshness, SetOptions {
-  /** Aborting rejects this call. The loader keeps running. */
+  /** Aborting this signal rejects the call. The loader keeps running. Default: none. */
   signal?: AbortSignal;
 }
 
 /** Options of `createCache`. */
 export interface CacheOptions extends Freshness {
-  /** One storage, or a `chain` of them. Default: `memory()`. */
+  /** Where entries are kept: one storage, or a `chain` of them. Default: `memory()`. */
   storage?: Storage | Chain;
-  /** Carries invalidations to other instances' memory tiers. */
+  /** Tells other processes what to drop from their memory tiers, as `redisBus()` does. Default: none. */
   bus?: Bus;
   /** Starts every storage key, so that applications can share a server. Default: `'tidemark'`. */
   prefix?: string;
   /**
-   * The minimum TTL of the key that holds a namespace's version. When that key expires, the namespace's entries become
-   * misses. Default: `'12h'`.
+   * The minimum TTL of the key that holds a namespace's version. When that key expires, the namespace's entries
+   * become misses. Default: `'12h'`.
    */
   namespaceTtl?: Duration;
-  /** `'key-based'` puts the versions in the storage key. Default: `'recyclable'`. */
+  /**
+   * Where an entry's namespace versions are recorded: inside the entry (`'recyclable'`), or in its storage key
+   * (`'key-based'`), which costs a second round trip per read. Default: `'recyclable'`.
+   */
   versioning?: 'recyclable' | 'key-based';
-  /** `'nearest'` stores values in the nearest tier only. Default: `'through'`. */
+  /** Which tiers of a chain store values: all (`'through'`), or only the `'nearest'`. Default: `'through'`. */
   writeMode?: 'through' | 'nearest';
-  /** Default: `msgpack()`. */
+  /** Turns values into bytes and back: `msgpack()`, `json()`, `raw()` or your own. Default: `msgpack()`. */
   codec?: Codec;
-  /** gzip at `level` (6) for values of `threshold` bytes (1024) or more. Default: `false`. */
-  compression?: boolean | { level?: number; threshold?: number };
-  /** The largest encoded value in bytes, before compression. Default: 32 MiB. */
+  /** Compresses values with gzip. `true` means `{ level: 6, threshold: 1024 }`. Default: `false`. */
+  compression?:
+    | boolean
+    | {
+        /** The gzip level, from 1 (fastest) to 9 (smallest). Default: 6. */
+        level?: number;
+        /** The smallest encoded value that is compressed, in bytes. Default: 1024. */
+        threshold?: number;
+      };
+  /** The largest value that may be stored, in encoded bytes before compression. Default: 32 MiB. */
   maxValueSize?: number;
   /**
    * Stampede protection for `get` and `set`. The first `get` that misses returns at once. Later ones wait up to
-   * `timeout` (5 s) for the first caller to `set` the key. Default: `false`.
+   * `timeout` for the first caller to `set` the key. Default: `false`.
    */
-  keyLock?: boolean | { timeout?: Duration };
-  /** How long to wait for a server that sends nothing. Default: `'500ms'`, or more for files, PostgreSQL and S3. */
+  keyLock?:
+    | boolean
+    | {
+        /** The longest that a `get` waits for another caller's `set`. Default: `'5s'`. */
+        timeout?: Duration;
+      };
+  /**
+   * How long a storage or the bus may send nothing before a call to it fails. Default: `'500ms'`, but `'2s'` for
+   * PostgreSQL, `'5s'` for files and `'10s'` for S3.
+   */
   timeout?: Duration;
-  /** The deadline for one call of a loader. Default: `'30s'`. */
+  /** How long a loader may run before its callers get a `LOAD_TIMEOUT` error. Default: `'30s'`. */
   loadTimeout?: Duration;
-  /** `false` makes a read reject when a tier fails, instead of going on to the next. Default: `true`. */
+  /**
+   * Whether a read goes on to the next tier or the loader when a tier fails. With `false` it rejects.
+   * Default: `true`.
+   */
   failOpen?: boolean;
   /**
    * What a delete or a transaction does if its invalidation fails: `'reject'`, or resolve and `'report'` to `onError`.
@@ -103,17 +154,20 @@ export interface CacheOptions extends Freshness {
    */
   failedInvalidation?: 'reject' | 'report';
   /**
-   * For loaders that read a replica: the longest that the replica lags. Each delete is repeated after this time, and
-   * cached pools also cache on replicas. Default: off.
+   * For loaders that read a database replica: the longest that it lags, up to an hour. Each delete and invalidation
+   * is repeated after this time, and cached pools also cache on replicas. Default: off.
    */
   replicaLag?: Duration;
   /** How many background refreshes may run at once. Further ones are dropped. Default: 16. */
   maxRefreshes?: number;
   /** Called with each failure that is not thrown to a caller. Default: a rate-limited process warning. */
   onError?: (error: TidemarkError) => void;
-  /** Sorts hits and misses into at most 100 groups, for `stats().labels`. */
+  /**
+   * Names the group of each read, so that `stats().labels` counts hits and misses for up to 100 groups.
+   * Default: none.
+   */
   label?: Labeller;
-  /** For tests. Default: the system's. */
+  /** The source of time and timers, for tests. Default: the system clock. */
   clock?: Clock;
 }
 

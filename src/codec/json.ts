@@ -9,7 +9,10 @@ import { Walk } from './walk';
 const TAG = '$tidemark';
 const USE_MSGPACK = 'JSON cannot hold that: use msgpack()';
 
-/** Stores values as JSON. Refuses any value that JSON would change, such as a Date, NaN or `undefined`. */
+/**
+ * A codec that stores values as JSON. It refuses any value that JSON would change, such as a Date, NaN or
+ * `undefined`.
+ */
 export function json(options: CodecOptions = {}): Codec {
   const classes = register(options, 'json');
 

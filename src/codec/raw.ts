@@ -5,7 +5,7 @@ import { builtInCodec } from './built-in';
 import type { Codec } from './codec';
 import { Walk } from './walk';
 
-/** Stores bytes unchanged. Takes a Buffer or Uint8Array, and gives back a Buffer. */
+/** A codec that stores bytes unchanged. It takes a Buffer or Uint8Array, and gives back a Buffer. */
 export function raw(): Codec {
   return builtInCodec('raw', (value, limit) => convert(value, new Walk(convert, limit)), ownCopy);
 }

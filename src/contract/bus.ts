@@ -4,19 +4,19 @@ export interface BusListener {
   message(text: string): Promise<void>;
   /** The subscription is confirmed: every message published from now on will arrive. */
   up(): void;
-  /** Messages may be getting lost, until the next `up`. */
+  /** The subscription has failed: messages may be lost until the next `up`. */
   down(error: unknown): void;
 }
 
-/** Carries invalidations to the memory tiers of other instances. */
+/** A publish-and-subscribe channel that tells other processes what to drop from their memory tiers. */
 export interface Bus {
-  /** Resolves once the message is on its way to every subscriber. */
+  /** Sends a message. Resolves once it is on its way to every subscriber. */
   publish(text: string): Promise<void>;
   /** Starts listening, and resubscribes by itself after a fault. Returns a function that stops it. */
   subscribe(listener: BusListener): () => void;
   /** Returns `undefined` if `publish` has a connection. Otherwise connects, and returns a promise for that attempt. */
   pendingConnection?(): Promise<void> | undefined;
-  /** Called when `publish` missed its deadline: the moment to drop a connection that may be hung. */
+  /** Called when `publish` timed out, so that the bus can drop a connection that may be hung. */
   reset?(): void;
   /** Closes what the bus opened. */
   close?(): Promise<void>;

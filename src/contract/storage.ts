@@ -1,38 +1,45 @@
 import type { Readable } from 'node:stream';
 
-/** One value to store. `ttl` is whole milliseconds above zero, or `Infinity`. */
+/** One value for a storage to write. */
 export interface StorageItem {
+  /** The storage key. */
   key: string;
+  /** The bytes to store. */
   value: Uint8Array;
+  /** How long to keep the value: whole milliseconds above zero, or `Infinity`. */
   ttl: number;
 }
 
-/** One compare-and-set. */
+/** One compare-and-set: a write that takes effect only if the key holds what is `expected`. */
 export interface StorageSwap {
+  /** The storage key. */
   key: string;
   /** The bytes that the stored value must start with, or `undefined` if the key must be absent. */
   expected: Uint8Array | undefined;
   /** The new value, or `undefined` to delete the key. */
   value: Uint8Array | undefined;
+  /** How long to keep the new value: whole milliseconds above zero, or `Infinity`. */
   ttl: number;
 }
 
 /**
- * Bytes in, bytes out. Keys are well-formed text of any length, distinct within a call. A storage may evict any value
- * at any time. If a new value is too large to store, the storage also deletes the old value. It must never undo an
- * acknowledged delete, nor apply a write twice.
+ * A place for entries, which stores bytes by key. Keys are well-formed text of any length, distinct within a call.
+ * A storage may evict any value at any time. If a new value is too large to store, the storage also deletes the old
+ * value. It must never undo an acknowledged delete, nor apply a write twice.
  */
 export interface Storage {
-  /** The values in the order of `keys`. The cache does not change them. */
+  /** Returns the values in the order of `keys`, with `undefined` for a missing one. The cache does not change them. */
   getMany(keys: readonly string[]): Promise<(Uint8Array | undefined)[]>;
+  /** Stores each value with its TTL, in place of what its key held. */
   setMany(items: readonly StorageItem[]): Promise<void>;
+  /** Deletes these keys. A missing key is not an error. */
   deleteMany(keys: readonly string[]): Promise<void>;
 
-  /** Names the tier in errors and statistics. */
+  /** Names the tier in errors and statistics. Default: `'storage'`. */
   readonly name?: string;
-  /** True if each instance of the application has a copy of its own, which the bus must then reach. */
+  /** True if each process or machine has its own copy, which the bus must then reach. Default: `false`. */
   readonly local?: boolean;
-  /** True if one call may reach its keys at different times, as on several servers. */
+  /** True if one call may reach its keys at different times, as on several servers. Default: `false`. */
   readonly scattered?: boolean;
   /**
    * For a storage whose servers can fail independently. Each call then has the keys of one server, and each server gets
@@ -41,11 +48,12 @@ export interface Storage {
   readonly keyServers?: {
     /** The name of the key's server, or `undefined` until `pendingConnection()` has found that out. It does no I/O. */
     of(key: string): string | undefined;
+    /** The names of all the servers that are known now. */
     names(): readonly string[];
   };
-  /** The default timeout in milliseconds, for a storage that is slower than a cache server. */
+  /** The timeout in milliseconds, unless the cache or the chain sets one. Default: 500. */
   readonly timeout?: number;
-  /** Compare-and-set, atomic for each key. Says which swaps took place. */
+  /** Compare-and-set, atomic for each key. Returns whether each swap took place, in order. */
   swapMany?(swaps: readonly StorageSwap[]): Promise<boolean[]>;
   /** Lists the keys that start with `prefix`, a page at a time. Pages may be empty and keys may repeat. */
   list?(prefix: string): AsyncIterable<readonly string[]>;
@@ -54,8 +62,19 @@ export interface Storage {
    * before the last chunk, if it is too large.
    */
   setStream?(key: string, chunks: AsyncIterable<Uint8Array>, ttl: number): Promise<boolean>;
-  /** The caller reads the stream to its end, or destroys it. */
-  getStream?(key: string): Promise<{ stream: Readable; size: number } | undefined>;
+  /**
+   * Opens a value as a stream, or returns `undefined` if it is missing. The caller reads it to its end, or destroys
+   * it.
+   */
+  getStream?(key: string): Promise<
+    | {
+        /** The value's bytes. */
+        stream: Readable;
+        /** The value's length in bytes. */
+        size: number;
+      }
+    | undefined
+  >;
   /** Resolves if `server` answers. Without `server`, resolves if every server answers. */
   ping?(server?: string): Promise<void>;
   /**
@@ -67,9 +86,16 @@ export interface Storage {
   serverProgress?(server?: string): number;
   /** Called after a delete that scanned or found nothing, for a storage whose deletes wait for replicas. */
   confirmDeletes?(): Promise<void>;
-  /** What the storage holds, if it knows that without I/O. */
-  usage?(): { entries: number; bytes: number; evictions: number };
-  /** Called when a call missed its deadline: the moment to drop a connection that may be hung. */
+  /** Returns how much the storage holds, for `stats()`. It must do no I/O. */
+  usage?(): {
+    /** The number of keys held. */
+    entries: number;
+    /** The bytes in use. */
+    bytes: number;
+    /** The keys evicted so far because the storage was full. */
+    evictions: number;
+  };
+  /** Called when a call timed out, so that the storage can drop a connection that may be hung. */
   reset?(server?: string): void;
   /** Closes what the storage opened. */
   close?(): Promise<void>;

@@ -54,7 +54,7 @@ export interface Payload {
 /** The fields of an entry that are the same in every tier. */
 export interface Entry extends Head {
   expiresAt: number;
-  /** Until when the entry is kept after it has expired, to be served stale or renewed. */
+  /** Until when the entry is kept after it has expired, to be served anyway or renewed. */
   staleUntil: number;
   /** The latest time to which a renewal can extend the entry. It comes from `maxTtl`. */
   maxAt: number;

@@ -1,7 +1,7 @@
 import { kindOf, TidemarkError } from '../errors';
 import { BoundedMap } from '../util/bounded-map';
 
-/** Milliseconds, text such as `'30s'` or `'1.5 h'`, or `Infinity`. */
+/** A length of time: milliseconds as a number, text such as `'30s'` or `'1.5 h'`, or `Infinity`. */
 export type Duration = number | string;
 
 const UNITS: readonly (readonly [RegExp, number])[] = [

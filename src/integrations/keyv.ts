@@ -6,30 +6,56 @@ import { checkOptions, oneOf } from '../input/options';
 
 /** Options of `keyvStore`. */
 export interface KeyvStoreOptions {
-  /** With `false`, a `set` is stored even if a delete came after the `get` that missed. Default: `true`. */
+  /**
+   * Drops a `set` if the key was deleted after the `get` that missed it, since the value may be out of date.
+   * Default: `true`.
+   */
   fence?: boolean;
 }
 
 /** A storage adapter for Keyv 5 and 6. */
 export interface KeyvStore {
-  opts: { dialect?: string };
-  /** Assigned by Keyv. */
+  /** The adapter's options, which Keyv reads. */
+  opts: {
+    /** `'redis'` if the cache can list its keys, since Keyv 5 iterates only over dialects that it knows. */
+    dialect?: string;
+  };
+  /** Keyv's namespace, which Keyv assigns. The entries are in the cache's namespace `keyv:<namespace>`. */
   namespace?: string | undefined;
+  /** Returns the value, or `undefined` for a miss. */
   get<Value>(key: string): Promise<Value | undefined>;
+  /** Returns the values in the order of `keys`, with `undefined` for each miss. */
   getMany<Value>(keys: string[]): Promise<(Value | undefined)[]>;
-  /** False if the value was dropped, for example because the key was deleted after the `get` that missed. */
+  /**
+   * Stores a value for `ttl` milliseconds (default: the cache's `ttl`). Returns `false` if the value was dropped,
+   * for example because the key was deleted after the `get` that missed.
+   */
   set(key: string, value: unknown, ttl?: number): Promise<boolean>;
-  /** Resolves with `set`'s answer for each item. */
-  // biome-ignore lint/suspicious/noExplicitAny: Keyv 5 passes the answers on, but its adapter type demands void
-  setMany(items: { key: string; value: unknown; ttl?: number }[]): Promise<any>;
+  /** Stores several values. Returns a boolean for each, which is `false` if the value was dropped. */
+  setMany(
+    items: {
+      /** The key to store the value under. */
+      key: string;
+      /** The value to store. */
+      value: unknown;
+      /** How long the entry lives, in milliseconds. Default: the cache's `ttl`. */
+      ttl?: number;
+    }[],
+    // biome-ignore lint/suspicious/noExplicitAny: Keyv 5 passes the answers on, but its adapter type demands void
+  ): Promise<any>;
+  /** Returns `true` if the key has a value. */
   has(key: string): Promise<boolean>;
+  /** Returns whether each key has a value, in the order of `keys`. */
   hasMany(keys: string[]): Promise<boolean[]>;
+  /** Deletes a key. Returns `true` if it had a value. */
   delete(key: string): Promise<boolean>;
+  /** Deletes these keys. Returns `true` if any of them had a value. */
   deleteMany(keys: string[]): Promise<boolean>;
+  /** Drops every entry of this Keyv's namespace, with one invalidation. */
   clear(): Promise<void>;
   /** Yields each key with its value. It is there only if every tier can list its keys, which memcached cannot. */
   iterator?<Value>(namespace?: string): AsyncGenerator<[string, Awaited<Value> | undefined], void>;
-  /** Emits nothing: failures reject, or go to the cache's `onError`. */
+  /** Does nothing, since the store emits no events. Failures reject, or go to the cache's `onError`. */
   on(event: string, listener: (...args: never[]) => void): KeyvStore;
 }
 

@@ -8,11 +8,14 @@ import { optionalPeer } from '../input/peer';
 
 /** Options of `instrument`. */
 export interface InstrumentOptions {
-  /** The attribute `tidemark.cache`. Default: the cache's prefix. A name that is in use gets `#2`, `#3` and so on. */
+  /**
+   * The value of the attribute `tidemark.cache`. A name that is in use gets `#2`, `#3` and so on. Default: the
+   * cache's prefix.
+   */
   name?: string;
-  /** Default: the global provider, which must be set before `instrument` is called. */
+  /** Receives the metrics. Default: the global provider, which must be set before `instrument` is called. */
   meterProvider?: MeterProvider;
-  /** Default: the global provider. */
+  /** Receives a span for each load. Default: the global provider. */
   tracerProvider?: TracerProvider;
 }
 
@@ -62,7 +65,10 @@ function reserveName(provider: MeterProvider, wanted: string): { name: string; r
   return { name, release: () => void names.delete(name) };
 }
 
-/** Reports a cache's `stats()` as metrics and its loads as spans, with no keys. Returns a function to stop. */
+/**
+ * Reports a cache's `stats()` as OpenTelemetry metrics, and its loads as spans. Neither contains cache keys.
+ * Returns a function that stops the reporting.
+ */
 export function instrument(cache: Cache, options: InstrumentOptions = {}): () => void {
   const { context, metrics, trace, SpanStatusCode } = api();
   const { monitor, settings } = internalsOf(cache, 'instrument()').runtime;

@@ -3,14 +3,15 @@ import type { TableExplanation } from './rows/dependencies';
 
 /** What a cached pool would do with a statement. */
 export interface Explanation {
+  /** True if the statement's result would be cached. */
   cached: boolean;
-  /** Why it is not cached. */
+  /** Why the statement is not cached, if it is not. */
   reason?: string;
-  /** The namespaces of the tables that it reads. */
+  /** The namespaces of the tables that the statement reads. */
   reads: string[];
-  /** The namespaces of the tables that it writes. */
+  /** The namespaces of the tables that the statement writes, and so invalidates. */
   invalidates: string[];
-  /** Set if it also invalidates every table that does not report its rows: why. */
+  /** Why the statement also invalidates every table without row triggers, if it does. */
   invalidatesAll?: string;
   /** For a cached select in a database with row triggers: which writes drop its result, for each mention of a table. */
   tables?: TableExplanation[];

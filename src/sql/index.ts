@@ -24,15 +24,25 @@ export { type Watcher, type WatchOptions, type WatchStatus, watchTables } from '
 
 /** Options of `cachePool` and `cacheDriver`. */
 export interface PoolOptions extends SqlOptions {
-  /** The tables and views whose queries are cached, or a test of each one's name. Default: all. */
+  /** Limits caching to these tables and views: a list of names, or a function that tests a name. Default: all. */
   tables?: readonly string[] | ((name: string) => boolean);
-  /** Asked about each select that could be cached: whether to cache it, and for how long. Default: cache all. */
+  /**
+   * Called for each select that could be cached, to decide whether to cache it and for how long. Default: all are
+   * cached.
+   */
   policy?: QueryPolicy;
 }
 
 const statsByDriver = new WeakMap<object, QueryStats>();
 
-/** A pool that caches its reads under their tables, and invalidates those when its writes commit. `pool` stays uncached. */
+/**
+ * Wraps a `pg` pool. The returned pool caches selects, and invalidates them when its writes to their tables commit.
+ * `pool` itself stays uncached.
+ *
+ * @example
+ * const pool = cachePool(new pg.Pool(), cache, { ttl: '5m' });
+ * const { rows } = await pool.query('select * from users where id = $1', [7]);
+ */
 export function cachePool<P extends PgPool>(pool: P, cache: Cache, options: PoolOptions = {}): P {
   const raw = asPool(pool, 'cachePool()');
   if (raw !== (pool as unknown))
@@ -42,8 +52,8 @@ export function cachePool<P extends PgPool>(pool: P, cache: Cache, options: Pool
 }
 
 /**
- * pg's exports with a cached `Pool` and `Client`, for a library that makes its own connections.
- * TypeORM takes the result as `driver`, and Sequelize as `dialectModule`. `pg` itself stays uncached.
+ * Returns pg's exports with a cached `Pool` and `Client`, for a library that makes its own connections. TypeORM
+ * takes the result as `driver`, and Sequelize as `dialectModule`. `pg` itself stays uncached.
  */
 export function cacheDriver<Module extends PgModule>(
   pg: Module,

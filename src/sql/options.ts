@@ -6,11 +6,15 @@ import type { QueryStats } from './stats';
 /** What `cachePool` and Drizzle's `withCache` both take. */
 export interface SqlOptions extends Freshness {
   /**
-   * Maps the name of a trigger, a function or a table to the other tables that it writes. `{ check_stock: [] }` says
-   * that `check_stock` writes no other table. An undeclared trigger or function that runs SQL invalidates every table.
+   * Maps the name of a trigger, a function or a table to the other tables that it writes. `{ check_stock: [] }`
+   * says that `check_stock` writes no other table. An undeclared trigger or function that runs SQL invalidates
+   * every table. Default: `{}`.
    */
   affects?: Readonly<Record<string, readonly string[]>>;
-  /** What a committed write does if its invalidation fails: `'report'` to `onError`, or `'reject'`. It is retried either way. */
+  /**
+   * What a committed write does if its invalidation fails: resolve and `'report'` to `onError`, or `'reject'`. The
+   * invalidation is retried either way. Default: `'report'` for a cached pool, and `'reject'` for Drizzle.
+   */
   failedInvalidation?: 'report' | 'reject';
 }
 

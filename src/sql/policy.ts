@@ -6,7 +6,7 @@ import { checkOptions, hasMethods, invalidOption, oneOf } from '../input/options
 export interface PolicyQuery {
   /** The SQL text, without its parameters. */
   text: string;
-  /** The tables and views that it reads, without their schemas. A view comes with the tables behind it. */
+  /** The tables and views that the select reads, without their schemas. A view comes with the tables behind it. */
   tables: readonly string[];
 }
 
@@ -19,7 +19,7 @@ export interface PolicyOptions extends Freshness {
   force?: boolean;
 }
 
-/** Returns `false` for no caching, `true` or nothing for the defaults, or options for this select. */
+/** Decides how a select is cached: `false` for not at all, `true` or nothing for the defaults, or its own options. */
 // biome-ignore lint/suspicious/noConfusingVoidType: a policy may have no return statement on some paths
 export type QueryPolicy = (query: PolicyQuery) => boolean | PolicyOptions | null | undefined | void;
 

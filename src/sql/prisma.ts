@@ -4,14 +4,26 @@ import { currentBypass } from '../core/runtime/bypass';
 
 /** Prisma's hook around one operation. It is generic, so that it fits any generated client. */
 export type PrismaHook = <Args, Result>(call: {
+  /** The operation's arguments. */
   args: Args;
+  /** Runs the operation. */
   query: (args: Args) => PromiseLike<Result>;
 }) => Promise<Result>;
 
 /** The type of `prismaContext`. */
 export interface PrismaContext {
+  /** The extension's name, `'tidemark'`. */
   name: string;
-  query: { $allModels: { findUnique: PrismaHook; findUniqueOrThrow: PrismaHook } };
+  /** The extension's query hooks, which Prisma calls. */
+  query: {
+    /** The hooks that apply to every model. */
+    $allModels: {
+      /** Keeps a `findUnique` out of Prisma's batch, inside a bypass or a loader that inherits tags. */
+      findUnique: PrismaHook;
+      /** Keeps a `findUniqueOrThrow` out of Prisma's batch, inside a bypass or a loader that inherits tags. */
+      findUniqueOrThrow: PrismaHook;
+    };
+  };
 }
 
 const runInOwnTick: PrismaHook = async ({ args, query }) => {

@@ -3,7 +3,7 @@ import { BoundedMap } from '../util/bounded-map';
 import { withoutLiterals } from './analysis/literals';
 import type { Statement } from './analysis/statement';
 
-/** One statement's counts in this process. Times are milliseconds. */
+/** One statement's counts in this process, as `queryStats` returns them. */
 export interface StatementStats {
   /** The SQL, with `?` in place of each string and number. Statements that differ only in those are counted together. */
   text: string;
@@ -11,13 +11,13 @@ export interface StatementStats {
   hits: number;
   /** Queries that were sent to fill the cache, background refreshes included. */
   misses: number;
-  /** Calls that went past the cache. */
+  /** Calls that went straight to the database, without the cache. */
   uncached: number;
-  /** Why the latest of those did. */
+  /** Why the latest uncached call was not cached. */
   reason?: string;
-  /** The time that the misses and the uncached calls waited for the database. */
+  /** Milliseconds that the misses and the uncached calls waited for the database. */
   timeSpent: number;
-  /** An estimate: the hits, times the average time of a miss. */
+  /** An estimate of the milliseconds saved: the hits, times the average time of a miss. */
   timeSaved: number;
 }
 

@@ -11,7 +11,10 @@ import type { StreamLoader, StreamResult, Streams, StreamsOptions } from './type
 
 export type { StreamLoader, StreamResult, StreamSource, Streams, StreamsOptions } from './types';
 
-/** Caches large objects as streams. Their entries live in `cache`, and their bodies in `hot` and `cold`. Call it once. */
+/**
+ * Caches large objects as streams. Their entries live in `cache`, and their bodies in the storages `hot` and
+ * `cold`. Call it once, and keep the result.
+ */
 export function streams(cache: Cache, options: StreamsOptions): Streams {
   const internals = internalsOf(cache, 'streams()');
   checkOptions(options, ['hot', 'cold'], 'streams()');

@@ -3,9 +3,11 @@ import { randomBytes, randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Storage } from '../contract/storage';
 
-/** One check of the conformance suite. `run` rejects if the storage fails it. */
+/** One check that a storage must pass, as `storageConformance` returns it. */
 export interface StorageCheck {
+  /** What is checked, for use as the test's title. */
   name: string;
+  /** Runs the check on a new storage, and rejects if the storage fails it. */
   run(): Promise<void>;
 }
 

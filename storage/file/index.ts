@@ -11,7 +11,7 @@ import { limiter } from './handles';
 
 /** Options of `file()`. */
 export interface FileOptions {
-  /** The most bytes that its files may take, counted in blocks of 4 KiB. Default: 1 GiB. */
+  /** The most bytes that the storage's files may take, counted in blocks of 4 KiB. Default: 1 GiB. */
   maxBytes?: number;
   /** How to choose the file to evict when the storage is full. Default: `'s3-fifo'`. */
   eviction?: Eviction;

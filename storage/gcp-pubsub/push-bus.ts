@@ -9,13 +9,19 @@ import { Topic, type TopicOptions } from './topic';
 /** Options of `pubsubPushBus()`. */
 export interface PubSubPushBusOptions extends TopicOptions, TokenOptions {}
 
-/** A bus that receives by HTTP. */
+/** A bus that receives its messages as HTTP pushes from Google Pub/Sub. */
 export interface PubSubPushBus extends Bus {
-  /** Answers one push, once its message is applied. Needs no `this`, and never rejects. */
+  /**
+   * The HTTP handler for the push endpoint. It answers once the message is applied, needs no `this`, and never
+   * rejects.
+   */
   handler(request: IncomingMessage, response: ServerResponse): Promise<void>;
 }
 
-/** A bus on a Google Pub/Sub push subscription. A push reaches one instance. The others lag by up to their TTL cap. */
+/**
+ * A bus on a Google Pub/Sub push subscription. Each push reaches only one process. The others may serve an old
+ * value until the `ttl` of their memory tier has passed.
+ */
 export function pubsubPushBus(options: PubSubPushBusOptions): PubSubPushBus {
   const topic = new Topic(options, ['audience', 'serviceAccount', 'certificatesUrl'], 'pubsubPushBus()');
   const verifier = new TokenVerifier(options);

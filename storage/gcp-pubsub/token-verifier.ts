@@ -8,6 +8,7 @@ const ISSUERS = ['https://accounts.google.com', 'accounts.google.com'];
 const FETCH_TIMEOUT = 5000;
 const CHALLENGE = { 'www-authenticate': 'Bearer' };
 
+/** The options that say whose pushes `pubsubPushBus()` accepts. */
 export interface TokenOptions {
   /** The audience of the push subscription's tokens: its endpoint's URL, unless you set another. */
   audience: string;

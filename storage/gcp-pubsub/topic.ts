@@ -7,7 +7,7 @@ import { pubsub } from './peers';
 export interface TopicOptions {
   /** An existing topic: its ID, or `projects/PROJECT/topics/ID`. */
   topic: string;
-  /** Gives the project, endpoint and credentials, and is never closed. Default: `new PubSub()`. */
+  /** The client whose project, endpoint and credentials the bus uses. It is never closed. Default: `new PubSub()`. */
   client?: PubSub;
 }
 

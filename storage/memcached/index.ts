@@ -14,20 +14,32 @@ import { TextClient } from './text-client';
 
 /** Options of `memcached()`. */
 export interface MemcachedOptions {
-  /** Addresses, as an array or separated by commas. Every process needs the same addresses, in any order. */
+  /**
+   * The servers, each as `host[:port]`, in an array or separated by commas. The default port is 11211. Every
+   * process needs the same addresses, in any order.
+   */
   servers: string | readonly string[];
-  /** `'text'` is for proxies and services that lack the binary protocol. It takes no credentials. Default: `'binary'`. */
+  /**
+   * The wire protocol. `'text'` is for proxies and services that lack the binary one, and takes no credentials.
+   * Default: `'binary'`.
+   */
   protocol?: 'binary' | 'text';
-  /** For SASL, on servers whose address has no credentials. */
+  /** The SASL user name, for servers whose address has no credentials. Default: none. */
   username?: string;
+  /** The SASL password, for servers whose address has no credentials. Default: none. */
   password?: string;
-  /** `true`, or options for `tls.connect()`. Each server's host is its default `servername`. */
+  /**
+   * Connects over TLS: `true`, or options for `tls.connect()`. Each server's host is its `servername`, unless you
+   * set one. Default: `false`.
+   */
   tls?: boolean | ConnectionOptions;
 }
 
 /** A memjs client. Only its servers and credentials are used, on connections of Tidemark's own. */
 export interface MemjsClient {
+  /** The client's servers, whose addresses and credentials Tidemark copies. */
   servers: readonly unknown[];
+  /** Closes the memjs client. Tidemark never calls it. */
   close(): void;
 }
 

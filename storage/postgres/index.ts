@@ -10,7 +10,7 @@ export type { PostgresPool } from './pool';
 
 /** Options of `postgres()`. */
 export interface PostgresOptions {
-  /** `name` or `schema.name`. It is created if it is missing. Default: `'tidemark'`. */
+  /** The table for the entries, as `name` or `schema.name`. It is created if it is missing. Default: `'tidemark'`. */
   table?: string;
 }
 
@@ -19,7 +19,7 @@ type Write = Omit<StorageSwap, 'expected'> & Partial<Pick<StorageSwap, 'expected
 const NO_SUCH_TABLE = '42P01';
 const SWEEP_INTERVAL = 60_000;
 
-/** A storage in one PostgreSQL table. It connects on first use. */
+/** A storage in one PostgreSQL table. It takes a connection URL or a `pg` pool, and connects on first use. */
 export function postgres(target: string | PostgresPool, options: PostgresOptions = {}): Storage {
   checkOptions(options, ['table'], 'postgres()');
   const sql = statementsFor(quoteTableName(options.table ?? 'tidemark'));

@@ -10,7 +10,9 @@ import { type Rows, runInTransaction } from './transaction';
 
 /** A `pg.Pool`. */
 export interface PostgresPool {
+  /** The number of clients in the pool. */
   readonly totalCount: number;
+  /** Runs a statement on one of the pool's clients. */
   query(text: string, values?: unknown[]): Promise<unknown>;
 }
 

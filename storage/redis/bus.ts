@@ -9,18 +9,29 @@ import { Subscription } from './subscription';
 
 /** Options of `redisBus()`. */
 export interface RedisBusOptions extends RedisConnectionOptions {
-  /** Default: `'tidemark'`. Caches with different prefixes can share one. */
+  /** The Redis channel to publish on. Caches with different prefixes can share one. Default: `'tidemark'`. */
   channel?: string;
   /** How often the subscription is tested. A dead subscription is noticed within twice this time. Default: `'1s'`. */
   heartbeat?: Duration;
   /**
-   * A delete or `set` resolves only once no strict instance can serve the old value from memory. A dead instance
-   * delays it for one `term` (`'2s'`), which must be the same everywhere. Default: `false`.
+   * Makes a delete or `set` wait until no process with a strict bus can serve the old value from memory. A dead
+   * process delays it for one `term`. Default: `false`.
    */
-  strict?: boolean | { term?: Duration };
+  strict?:
+    | boolean
+    | {
+        /**
+         * How long a process may trust its memory before it has to renew with Redis, from `'100ms'` to `'1m'`. It
+         * must be the same in every process. Default: `'2s'`.
+         */
+        term?: Duration;
+      };
 }
 
-/** A bus on Redis publish and subscribe. */
+/**
+ * A bus on Redis publish and subscribe, which tells other processes what to drop from their memory tiers. It takes
+ * a URL, options or an ioredis client.
+ */
 export function redisBus(target: string | RedisBusOptions | RedisClient, options: RedisBusOptions = {}): Bus {
   const { source, own } = resolveSource<RedisBusOptions>(
     target,

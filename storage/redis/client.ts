@@ -4,6 +4,7 @@ import { type ConnectionOptions, checkServerIdentity } from 'node:tls';
 import { type RedisOptions as IoOptions, Redis } from 'ioredis';
 import { type Endpoint, type NatMapper, natMapperOf, parseEndpoint } from './hash-slots';
 
+/** A password, or a function that returns one for each new connection. */
 export type Password = string | (() => string | Promise<string>);
 
 export interface ClusterSource {

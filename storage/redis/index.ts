@@ -15,13 +15,27 @@ export type { RedisClient, RedisConnectionOptions } from './options';
 
 /** Options of `redis()`. */
 export interface RedisOptions extends RedisConnectionOptions {
-  /** A delete fails unless this many replicas confirm it within `timeout` (250 ms). Default: off. */
-  wait?: { replicas: number; timeout?: Duration };
-  /** For one endpoint in front of several shards, such as twemproxy: one key to a command, and no listing. */
+  /** Makes each delete wait for Redis replicas, and fail unless enough of them confirm it in time. Default: off. */
+  wait?: {
+    /** How many replicas must confirm each delete. */
+    replicas: number;
+    /** How long to wait for the replicas. Keep it below the cache's `timeout`. Default: `'250ms'`. */
+    timeout?: Duration;
+  };
+  /**
+   * Set it for a proxy in front of several shards, such as twemproxy. Each command then has one key, and keys
+   * cannot be listed. Default: `false`.
+   */
   proxy?: boolean;
 }
 
-/** A storage on Redis, Redis Cluster or Sentinel. It connects on first use. */
+/**
+ * A storage on Redis, Redis Cluster or Sentinel. It takes a URL, options or an ioredis client, and connects on
+ * first use.
+ *
+ * @example
+ * const cache = createCache({ storage: redis('redis://localhost:6379') });
+ */
 export function redis(target: string | RedisOptions | RedisClient, options: RedisOptions = {}): Storage {
   const { source, own } = resolveSource<RedisOptions>(target, options, ['wait', 'proxy'], 'redis()');
   if (source.proxy && own.wait !== undefined)

@@ -10,7 +10,7 @@ import type { Publisher } from './publish';
 /** A member list expires after this long without use. The next delete then waits for one term. */
 const LIST_TTL = 30 * 86_400_000;
 
-// The replication id changes with a restart or a promotion, after which the member list may be an old copy.
+// The replication id changes with a restart or a failover, after which the member list may be an old copy.
 // PEXPIRE comes first, because a server that is out of memory lets a script continue once the script has
 // written.
 const runScript = script(`

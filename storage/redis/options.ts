@@ -17,39 +17,71 @@ import { type Endpoint, type NatMapper, natMapperOf } from './hash-slots';
 
 /** Where Redis is and how to log in. Give one of `url`, `host`, `path`, `cluster` and `sentinels`. */
 export interface RedisConnectionOptions {
-  /** `[redis[s]://][user:password@]host[:port][/db][?family=0]`, or a Unix socket's path. */
+  /** The server's address: `[redis[s]://][user:password@]host[:port][/db][?family=0]`, or a Unix socket's path. */
   url?: string;
+  /** The server's host name or IP address. Default: `'127.0.0.1'`, if `port` is given. */
   host?: string;
+  /** The port that goes with `host`. Default: 6379. */
   port?: number | string;
   /** A Unix socket's absolute path. */
   path?: string;
-  /** Resolves host names to IPv4 (4), IPv6 (6) or either (0). */
+  /**
+   * Resolves host names to IPv4 (4), IPv6 (6) or either (0). Default: the address's `family`, or else ioredis's
+   * default.
+   */
   family?: number;
-  /** The addresses of some nodes of a Redis Cluster. */
+  /** The addresses of some nodes of a Redis Cluster. The other nodes are discovered. */
   cluster?: readonly string[];
-  /** The addresses of the sentinels. Credentials in them are the sentinels' own. */
+  /** The addresses of the sentinels, whose default port is 26379. Credentials in them are the sentinels' own. */
   sentinels?: readonly string[];
-  /** The name under which the sentinels know the primary. */
+  /** The name under which the sentinels know the primary. Required with `sentinels`. */
   name?: string;
   /**
    * With `cluster` or `sentinels`: where to reach a node that announces an address which this process cannot reach,
-   * as in `{ '10.0.0.5:6379': { host: 'localhost', port: 7001 } }`. An address without an entry is used as it is.
+   * as in `{ '10.0.0.5:6379': { host: 'localhost', port: 7001 } }`. Default: each address is used as it is.
    */
   natMap?:
-    | Record<string, { host: string; port: number }>
-    | ((address: string) => { host: string; port: number } | null | undefined);
+    | Record<
+        string,
+        {
+          /** The host at which this process reaches the node. */
+          host: string;
+          /** The port at which this process reaches the node. */
+          port: number;
+        }
+      >
+    | ((address: string) =>
+        | {
+            /** The host at which this process reaches the node. */
+            host: string;
+            /** The port at which this process reaches the node. */
+            port: number;
+          }
+        | null
+        | undefined);
+  /** The ACL user to log in as. Default: the one in the server's address, if any. */
   username?: string;
-  /** A function is called for each new connection, for a password that is rotated or a token that expires. */
+  /**
+   * The password, or a function that returns it for each new connection, as for a token that expires. Default: the
+   * one in the server's address, if any.
+   */
   password?: Password;
+  /** The database number. It must be 0 with `cluster` or `proxy`. Default: the one in the address, or else 0. */
   db?: number | string;
-  /** `true`, or options for `tls.connect`. A `rediss://` address implies `true`. */
+  /**
+   * Connects over TLS: `true`, or options for `tls.connect()`. Default: off, unless the address asks for it, as
+   * `rediss://` does.
+   */
   tls?: boolean | ConnectionOptions;
 }
 
 /** An ioredis 5 or 6 `Redis` or `Cluster`. */
 export interface RedisClient {
+  /** The state of the client's connection, such as `'ready'`. */
   readonly status: string;
+  /** Makes a new client with the same settings. */
   duplicate(...args: never[]): unknown;
+  /** Closes the client's connection. */
   disconnect(): void;
 }
 

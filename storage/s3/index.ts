@@ -14,8 +14,9 @@ import { preventUnsafeRetries, withProgress } from './upload';
 
 /** Options of `s3()`. */
 export interface S3Options {
-  /** Your own client, which stays open. */
+  /** The S3 client to send requests with. It stays open when the cache closes. */
   client: S3Client;
+  /** The name of an existing bucket. */
   bucket: string;
   /** Starts every object's name. Default: `'tidemark/'`. */
   prefix?: string;
@@ -34,7 +35,7 @@ function limiterOf(client: S3Client): ConcurrencyLimiter {
   return limiter;
 }
 
-/** A storage in a bucket of any S3-compatible store. It has no compare-and-set, and does not list. */
+/** A storage in a bucket of any S3-compatible store. It has no compare-and-set, and cannot list its keys. */
 export function s3(options: S3Options): Storage {
   const sdk = clientS3();
   const { Upload } = libStorage();

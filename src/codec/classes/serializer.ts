@@ -1,6 +1,8 @@
 /** A class. This type has no construct signature, because the constructor may be private. */
 export interface Class {
+  /** The name of the class. */
   readonly name: string;
+  /** The prototype of its instances. */
   readonly prototype: object;
 }
 

@@ -7,21 +7,26 @@ import { readSlots } from '../slot/read';
 import { queryFor } from '../slot/view';
 import type { Tier } from '../tier/tier';
 
-/** What one tier holds for a key. Times are milliseconds. */
+/** What one tier holds for a key, as `inspect` reports it. */
 export interface Inspection {
+  /** The tier's name, such as `'redis'`. */
   tier: string;
-  /** `'hit'`, or why not. `'negative'` is a stored "does not exist". */
+  /**
+   * `'hit'`, or why the key is not one. `'negative'` is a stored "does not exist". `'distrusted'` means that the
+   * tier may have missed a delete, and `'unavailable'` that it failed.
+   */
   state: 'hit' | 'negative' | 'loading' | MissReason;
-  /** True if a load or a write holds the lease, also beside an entry that is still served. */
+  /** True if a load or a write of the key is in progress. An older entry may still be served meanwhile. */
   loading: boolean;
   /** The namespace or tag that invalidated the entry. */
   namespace?: string;
+  /** The entry's tags. */
   tags?: readonly string[];
-  /** The time since the entry's load began. */
+  /** Milliseconds since the entry's load began. */
   age?: number;
-  /** Stored bytes. */
+  /** The stored size in bytes. */
   size?: number;
-  /** The entry's remaining life in this tier. */
+  /** The entry's remaining life in this tier, in milliseconds. */
   ttl?: number;
 }
 

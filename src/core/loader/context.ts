@@ -5,24 +5,24 @@ import { type Duration, hasRunOut, parseDuration } from '../../input/duration';
 import { checkNamespace, flatten, type Names } from '../../input/names';
 import { DiscoveredTags } from './discovered-tags';
 
-/** Lets a loader shape the entry of one key. */
+/** Lets a loader set the TTL, tags and ETag of one key's entry, and see the expired entry that it replaces. */
 export interface EntryControls {
   /** The ETag of the expired entry that this load replaces, if it has one. */
   readonly etag: string | undefined;
   /**
-   * A copy of the value of the expired entry that this load replaces, if that is still stored. It is never an invalidated
-   * value. A loader that reads it has its own result kept for one more TTL after that expires.
+   * A copy of the expired value that this load replaces, if it is still stored. It is never an invalidated value.
+   * Reading this keeps the new entry for one more TTL after it expires, for the next load.
    */
   readonly previous?: unknown;
   /** Sets the entry's TTL, in place of the call's. With zero or less, the result is not stored. */
   setTtl(ttl: Duration): void;
-  /** Tags the entry with what only its result can tell, such as the id behind an email. */
+  /** Adds tags to the entry, for those that are known only from the result, such as the id behind an email address. */
   addTags(...names: Names): void;
-  /** Stores an ETag with the entry. */
+  /** Stores an ETag with the entry. The load that follows its expiry gets it as `etag`. */
   setEtag(etag: string): void;
-  /** The callers get the result, but it is not stored. */
+  /** Returns this load's result to its callers without storing it. */
   skipCache(): void;
-  /** Renews the entry that `etag` belongs to. Use it as `return context.notModified()`. */
+  /** Keeps the expired value and restarts its TTL. It needs an `etag`. Use it as `return context.notModified()`. */
   notModified(): never;
 }
 
@@ -36,14 +36,14 @@ export interface LoadContext extends EntryControls {
 export interface BatchLoadContext {
   /** Aborts when the load times out. A caller's own signal does not abort it. */
   readonly signal: AbortSignal;
-  /** The controls for one of the missing keys. */
+  /** Returns the controls, such as `setTtl` and `addTags`, for one of the keys being loaded. */
   for(key: string): EntryControls;
 }
 
-/** Returns the value, or `undefined` if it does not exist. */
+/** Produces a value when the cache has none. It returns `undefined` if the value does not exist. */
 export type Loader<T> = (context: LoadContext) => T | PromiseLike<T>;
 
-/** Returns the values that exist, by key. */
+/** Produces the values of the keys that the cache lacks, as a `Map`. It leaves out those that do not exist. */
 export type BatchLoader<T> = (
   keys: string[],
   context: BatchLoadContext,

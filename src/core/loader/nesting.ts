@@ -26,7 +26,7 @@ export const runningLoads: ScopedContext<RunningLoad> = sharedByCopies(
 );
 
 /**
- * Rule 5: the tier at which a read from inside `outer` starts. A delete reaches the upper tiers later. What the
+ * Rule 5: the tier at which a read from inside `outer` starts. A delete reaches the nearer tiers later. What the
  * loader read there could be stored in a deeper tier, under versions that are already new.
  */
 export function firstDepthInside(

@@ -16,7 +16,7 @@ export interface Facts {
   readResult: 'failure' | 'hit' | 'distrust' | 'nothing';
   /** The entry has tags that the call did not name. */
   entryHasMoreTags: boolean;
-  /** The call has leases in the tiers above, which are stamped with its own tags only. */
+  /** The call has leases in the nearer tiers, which are stamped with its own tags only. */
   holdsLeases: boolean;
   /** This process began a lookup of the same key after this read was sent. */
   hasNewerLookup: boolean;

@@ -346,7 +346,7 @@ function isUnleasedLoad({ request, leases, wait }: Lookup): boolean {
   );
 }
 
-/** A loaded value is stored, and a hit is promoted to the tiers above. Otherwise each slot gets back what it held. */
+/** A loaded value is stored, and a hit is promoted to the nearer tiers. Otherwise each slot gets back what it held. */
 export function writeOf({ outcome, isShared }: Result): Write {
   if (isShared) return RELEASE;
   if (outcome.kind === 'loaded') return outcome;

@@ -7,7 +7,7 @@ type Tags = readonly string[];
 /** Takes keys through the read path, each with the tags that its loader is expected to name. */
 type LookUp = (request: Request, keys: readonly string[], expectedTags: readonly Tags[]) => Promise<Result[]>;
 
-/** Reloads in the background what was served stale. */
+/** Reloads in the background the expired entries that were served. */
 export class Refreshes {
   readonly #tiers: readonly Tier[];
   readonly #lookUp: LookUp;

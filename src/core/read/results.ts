@@ -72,7 +72,7 @@ export async function serveStaleOnError(
 
 /**
  * Counts hits and misses, and tells the loader around the call what it now depends on. Returns the keys that were
- * served stale and that nobody is refreshing yet.
+ * served after expiry and that nobody is refreshing yet.
  */
 export function recordResults(runtime: Runtime, request: Request, results: readonly Result[]): string[] {
   const { kind, scope, policy, outer } = request;

@@ -13,7 +13,13 @@ export type Mode = BypassMode | 'transaction';
 /** Made on first use, so that a process without bypasses pays nothing. */
 const bypass = sharedByCopies('bypass', (): { scope?: AsyncLocalStorage<BypassMode> } => ({}));
 
-/** Runs `fn` with every cache bypassed, and returns what it returns. Concurrent calls are unaffected. */
+/**
+ * Runs `fn` with every cache bypassed, and returns its result. `'read'` makes reads miss while writes go on, and
+ * `'all'` skips every call to storage. Code outside `fn` is unaffected.
+ *
+ * @example
+ * const fresh = await withBypass('read', () => getUser(7));
+ */
 export function withBypass<T>(mode: BypassMode, fn: () => T): T {
   if (mode !== 'read' && mode !== 'all') {
     throw new TidemarkError('INVALID_ARGUMENT', "The mode of withBypass must be 'read' or 'all'.");

@@ -2,7 +2,7 @@ import { detached } from '../../util/detached';
 
 /** The source of time. Inject one in tests. */
 export interface Clock {
-  /** Milliseconds since the epoch. */
+  /** Returns the time in milliseconds since the epoch. */
   now(): number;
   /** Runs `callback` after `ms` and returns a function that cancels it. Default: `setTimeout`. */
   after?(ms: number, callback: () => void): () => void;

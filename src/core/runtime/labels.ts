@@ -1,12 +1,15 @@
 import type { CacheEvent } from './events';
 
-/** Sorts reads into groups for `stats()`. `undefined` leaves a read out. */
+/** Returns the name of a read's group in `stats().labels`, or `undefined` to leave the read out. */
 export type Labeller = (key: string, namespaces: readonly string[]) => string | undefined;
 
 /** The reads of one label. */
 export interface LabelStats {
+  /** What the `label` function returned. Labels after the first 100 are counted together as `'(other)'`. */
   name: string;
+  /** Keys with this label that a tier answered. */
   hits: number;
+  /** Keys with this label that no tier answered. */
   misses: number;
 }
 

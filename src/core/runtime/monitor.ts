@@ -4,22 +4,27 @@ import type { CacheEvent, LoadTracer, MissReason } from './events';
 
 /** Counts since the cache was created. Reads are counted by key. */
 export interface Counters {
-  /** Keys answered from any tier, stale and negative hits included. */
+  /** Keys answered from any tier, `staleHits` and `negativeHits` included. */
   hits: number;
+  /** Hits on expired entries, served under `staleWhileRevalidate` or `staleIfError`. */
   staleHits: number;
+  /** Hits on a stored "does not exist", which `negativeTtl` turns on. */
   negativeHits: number;
+  /** Keys that no tier answered. */
   misses: number;
   /** Calls of a loader, refreshes included. */
   loads: number;
+  /** Calls of a loader that failed or timed out. */
   loadErrors: number;
+  /** Background refreshes that were started. */
   refreshes: number;
-  /** Refreshes that found the pool full. */
+  /** Background refreshes that were skipped, because `maxRefreshes` were already running. */
   droppedRefreshes: number;
   /** Keys of resolved `set` calls that were not stored, because a delete or another `set` overtook them. */
   droppedSets: number;
   /** Names given to `delete` and `invalidate`, and calls of `deleteByPrefix` and `clear`. */
   invalidations: number;
-  /** Messages from other instances that were applied to local tiers. */
+  /** Bus messages from other caches that were applied to this cache's local tiers. */
   busEvictions: number;
 }
 

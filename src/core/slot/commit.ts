@@ -26,7 +26,7 @@ export interface Write {
 export interface Commit {
   readonly holder: LeaseHolder;
   readonly write: Write;
-  /** True if a lease was gone, because of a delete or a `set`. Nothing is then stored in the tiers above. */
+  /** True if a lease was gone, because of a delete or a `set`. Nothing is then stored in the nearer tiers. */
   isOvertaken: boolean;
   /** True if any tier took the entry. */
   isStored: boolean;
@@ -74,7 +74,7 @@ export async function commitAll(
           markStale(commit, depth);
         } else {
           commit.isOvertaken = true;
-          // Whatever replaced a lease in the deepest tier is newer. In a tier above, it may be an old promotion.
+          // Whatever replaced a lease in the deepest tier is newer. In a nearer tier, it may be an old promotion.
           if (!tier.isDeepest) markStale(commit, depth);
         }
       }

@@ -2,19 +2,24 @@ import type { Storage } from '../../contract/storage';
 import { type Duration, parseDuration } from '../../input/duration';
 import { checkOptions, hasMethods, invalidOption } from '../../input/options';
 
-/** One tier of a chain. */
+/** One tier of a chain: a storage, alone or with options. */
 export type ChainLink =
   | Storage
   | {
+      /** The storage of this tier. */
       storage: Storage;
-      /** Caps lifetimes in this tier. Default: `'10s'` for memory in front of a shared tier, else none. */
+      /**
+       * The longest that an entry stays in this tier. Default: `'10s'` for a local tier, such as memory, in front
+       * of a shared one. Otherwise there is no limit.
+       */
       ttl?: Duration;
-      /** This tier's deadline. Default: the cache's `timeout`. */
+      /** How long this tier may send nothing before a call to it fails. Default: the cache's `timeout`. */
       timeout?: Duration;
     };
 
-/** Storages in a row, for `createCache`'s `storage` option. */
+/** Several storages in order, as `chain` returns them, for the `storage` option of `createCache`. */
 export interface Chain {
+  /** The tiers, from the nearest to the deepest. */
   readonly links: readonly ChainLink[];
 }
 
@@ -31,7 +36,10 @@ export interface TierConfig {
 /** The longest that another instance's memory can lag when no bus reaches it. */
 const LOCAL_CAP = 10_000;
 
-/** Reads go from the nearest tier to the deepest. Writes and deletes go the other way. */
+/**
+ * Combines storages into tiers, nearest first, as in `chain(memory(), redis(url))`. Reads go from the nearest tier
+ * to the deepest. Writes and deletes go the other way.
+ */
 export function chain(...links: ChainLink[]): Chain {
   resolveTiers({ links });
   return { links };

@@ -25,7 +25,7 @@ export function namespaceTargets(prefix: string, names: readonly string[]): Targ
 /** A delete reaches the bus after the nearest tier, whose depth is 0. */
 export const BUS_DEPTH = -1;
 
-/** A delete that has yet to reach the tier at `depth`, every tier above that, and the bus. */
+/** A delete that has yet to reach the tier at `depth`, every nearer tier, and the bus. */
 export interface PendingDelete {
   target: Target;
   depth: number;

@@ -7,7 +7,7 @@ import type { Tier } from './tier';
 const ATTEMPTS = 20;
 
 /**
- * Flags shared between processes, stored under namespace keys. They are read from the
+ * Flags shared between processes, stored under version keys. They are read from the
  * tier that a delete reaches first. Every method rejects if that fails.
  */
 export class SharedFlags {

@@ -1,4 +1,4 @@
-// Rule 1: a namespace key holds a version. A reader that finds none mints a new one, before its load starts.
+// Rule 1: a version key holds a namespace's version. A reader that finds none mints a new one, before its load starts.
 
 import { wrapping } from '../../contract/hints';
 import { identifyingBytes } from '../../format/record';
@@ -25,7 +25,7 @@ interface Mint {
   won: Promise<boolean>;
 }
 
-/** One tier's namespace keys. */
+/** One tier's version keys. */
 export class VersionKeys {
   readonly expiry: VersionExpiry;
   readonly #runtime: Runtime;

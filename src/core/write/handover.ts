@@ -4,7 +4,7 @@
 // It knows the old entry by `createdAt`, to which a bypass gives a certain fraction when it first carries the entry.
 // No new entry has that time, and `touch`, a counter and a takeover all keep it.
 //
-// A swap compares only a record's identity. So whatever changes an entry or a lease here also changes its serial, and
+// A swap compares only a record's identifying bytes. So whatever changes an entry or a lease here also changes its serial, and
 // a swap that was prepared earlier, by any release, cannot bring the old entry back.
 import {
   isHint,

@@ -152,7 +152,7 @@ export class Overwrites {
     return errors;
   }
 
-  /** A later bypass may be carrying the old entry. The tiers above can promote it until it is gone, so they are emptied afterwards. */
+  /** A later bypass may be carrying the old entry. The nearer tiers can promote it until it is gone, so they are emptied afterwards. */
   async #finishHandover(commit: Commit): Promise<void> {
     const deepest = this.#parts.tiers[this.#parts.tiers.length - 1];
     const lease = commit.holder.leases[deepest.depth];

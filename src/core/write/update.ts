@@ -98,7 +98,7 @@ export class Updates {
       const seen = live ? view.bytes : holder.leases[tier.depth]?.bytes;
       if (!seen) return false;
       const now = tier.runtime.clock.now();
-      // A copy in an upper tier keeps its end, since the tier's TTL cap is what bounds that copy's lag.
+      // A copy in a nearer tier keeps its end, since the tier's TTL cap is what bounds that copy's lag.
       const isCopy = live && tier.ttlCap < Infinity && !tier.isDeepest;
       const keepUntil = Math.min(next.staleUntil, isCopy ? live.keepUntil : now + tier.ttlCap);
       const life = Math.max(1, keepUntil - now);

@@ -19,7 +19,7 @@ import { type Connection, Queries } from './queries';
 
 /** Options of `withCache`. Its `failedInvalidation` is `'reject'` by default. */
 export interface DrizzleOptions extends SqlOptions {
-  /** `'explicit'` caches only the selects that call `.$withCache()`. Default: `'all'`. */
+  /** Which selects are cached: `'all'`, or with `'explicit'` only those that call `.$withCache()`. Default: `'all'`. */
   strategy?: 'all' | 'explicit';
 }
 

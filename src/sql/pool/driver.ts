@@ -10,7 +10,9 @@ import { proxyOf } from './pool-proxy';
 
 /** The exports of the package `pg`. */
 export interface PgModule {
+  /** The class `pg.Pool`. */
   Pool: unknown;
+  /** The class `pg.Client`. */
   Client: unknown;
 }
 

@@ -80,8 +80,11 @@ export interface ClientClass {
 
 /** A `pg.Pool`. */
 export interface PgPool {
+  /** Checks a client out of the pool. */
   connect(): Promise<unknown>;
+  /** Closes the pool's connections. */
   end(): Promise<void>;
+  /** The number of clients in the pool. */
   readonly totalCount: number;
 }
 

@@ -17,15 +17,18 @@ import { textsOf, type Value } from './values';
 /** A mention that uses more columns than this depends on every update. */
 const MAX_USED_COLUMNS = 16;
 
-/** What `explainQuery` says of one mention of a table. */
+/** What `explainQuery` says of one use of a table in a select. */
 export interface TableExplanation {
   /** The name of the table or view. */
   table: string;
-  /** The indexed columns by whose values the mention is pinned. Only writes to rows with those values drop the result. */
+  /**
+   * The indexed columns that the select compares with given values. Only writes to rows with those values drop the
+   * result.
+   */
   pinnedBy: string[];
   /** The changes that drop the result, such as `'insert'` and `'update of name'`. */
   droppedBy: string[];
-  /** What would pin the mention, if anything would. */
+  /** What would let fewer writes drop the result, by pinning the select to certain rows, if anything would. */
   advice?: string;
 }
 

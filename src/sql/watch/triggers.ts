@@ -3,19 +3,21 @@ import { rowTriggers } from './row-triggers';
 import { doBlock } from './sql-text';
 import { statementTriggers } from './statement-triggers';
 
-/** Scripts for a migration. Each can be run again. */
+/** SQL scripts for a migration, as `triggerSql` returns them. Each is safe to run more than once. */
 export interface TriggerSql {
+  /** The SQL that creates the triggers and their outbox table. */
   install: string;
+  /** The SQL that removes the triggers and the outbox of this prefix, for all tables. */
   uninstall: string;
 }
 
 /** Options of `triggerSql`. */
 export interface TriggerOptions {
-  /** The tables to watch, as for `watchTables`. */
+  /** The tables to watch, including their partitions. For a view, the tables behind it are watched. */
   tables: readonly string[];
-  /** The cache's prefix. Default: `'tidemark'`. */
+  /** The `prefix` of the cache that the watcher invalidates. Default: `'tidemark'`. */
   prefix?: string;
-  /** `true` gives the triggers that report each changed row, as for `watchTables`. Default: `false`. */
+  /** `true` makes triggers that report each changed row. Give `watchTables` the same value. Default: `false`. */
   rows?: boolean;
 }
 
@@ -29,7 +31,7 @@ export interface Scripts extends TriggerSql {
   rowOutbox: string;
 }
 
-/** What `watchTables` would install and remove, for a cache with this `prefix`. */
+/** Returns the SQL that installs and removes the triggers of `watchTables`, for use in a migration. */
 export function triggerSql(options: TriggerOptions): TriggerSql {
   checkOptions(options, ['tables', 'prefix', 'rows'], 'triggerSql()');
   const { install, uninstall } = scriptsFor(options);

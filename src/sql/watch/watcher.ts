@@ -18,9 +18,9 @@ export interface WatchOptions {
    * rows, in every cached pool. Default: `false`.
    */
   rows?: boolean;
-  /** `false` leaves the triggers to a migration, which `triggerSql` writes. Default: `true`. */
+  /** Whether the watcher installs its triggers. With `false`, run `triggerSql` in a migration. Default: `true`. */
   install?: boolean;
-  /** The pause between two polls of the outbox table. Default: `'50ms'`. */
+  /** The pause between two polls of the outbox, the table in which the triggers record changes. Default: `'50ms'`. */
   interval?: Duration;
 }
 
@@ -28,7 +28,7 @@ export interface WatchOptions {
 export interface WatchStatus {
   /** The tables and partitions that lack a working trigger, or do not exist. */
   missing: string[];
-  /** Committed statements, or with `rows` changed rows, that are not yet invalidated. */
+  /** How many committed statements (with `rows`, changed rows) are not yet invalidated. */
   backlog: number;
   /** Only with `rows`: the tables whose columns or indexes have changed since their triggers were installed. */
   outdated?: string[];
@@ -36,14 +36,15 @@ export interface WatchStatus {
 
 /** What `watchTables` returns. */
 export interface Watcher {
-  /** Resolves when all that was committed before the call has been invalidated. */
+  /** Resolves when every write that was committed before the call has been invalidated. */
   flush(): Promise<void>;
+  /** Asks the database which triggers are missing, and how many changes are waiting. */
   status(): Promise<WatchStatus>;
   /**
    * Stops watching. The triggers keep recording writes for the next watcher. Closing the cache also closes the watcher.
    */
   close(): Promise<void>;
-  /** Closes, and removes the triggers and the outbox of this cache's prefix, for all tables and watchers. */
+  /** Stops watching, and removes the triggers and the outbox of this cache's prefix, for all tables and watchers. */
   uninstall(): Promise<void>;
 }
 
@@ -63,7 +64,10 @@ interface Lacking {
   state: 'unknown table' | 'missing' | 'outdated';
 }
 
-/** Invalidates `table:<name>` for writes that go past the cache: from psql, migrations and other services. */
+/**
+ * Starts a watcher, which invalidates `table:<name>` after writes that did not go through a cached pool: from psql,
+ * migrations and other services. By default it installs triggers on the tables.
+ */
 export async function watchTables(pool: PgPool, cache: Cache, options: WatchOptions): Promise<Watcher> {
   const raw = asPool(pool, 'watchTables()');
   const internals = internalsOf(cache, 'watchTables()');
