@@ -46,7 +46,7 @@ it.each([':not-the-secret@', ''])('reports a wrong or missing password (%s)', as
 });
 
 it('works over TLS, as a user with only the commands that the manual lists', async () => {
-  const [, rules] = /^ACL SETUSER app on >\S+ (.*)$/m.exec(readFileSync('docs/guides/storages.md', 'utf8'));
+  const [, rules] = /^ACL SETUSER app on >\S+ (.*)$/m.exec(readFileSync('docs/reference/redis.md', 'utf8'));
   const server = await during(
     startServer({
       command: 'redis-server',

@@ -19,7 +19,7 @@ export const closeIdle = (server) => command(server, 'client', 'kill', 'type', '
 
 /** Adds the user "app" with the rules in the manual, and returns its login. */
 export async function addManualUser(servers, keyPrefix = '') {
-  const [, rules] = /^ACL SETUSER app on >\S+ (.*)$/m.exec(readFileSync('docs/guides/storages.md', 'utf8'));
+  const [, rules] = /^ACL SETUSER app on >\S+ (.*)$/m.exec(readFileSync('docs/reference/redis.md', 'utf8'));
   const words = rules.replace('~', `~${keyPrefix}`).split(' ');
   for (const server of servers) await command(server, 'acl', 'setuser', 'app', 'on', '>secret', ...words);
   return { username: 'app', password: 'secret' };
