@@ -3,7 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, it } from 'vitest';
 import { generatePrisma } from '../../scripts/prisma.mjs';
-import { startPostgres } from '../../scripts/servers.mjs';
+import { startPostgres, startRedis } from '../../scripts/servers.mjs';
 import { PRISMA_MODELS, runExample } from '../support/examples';
 import { lend, pack, tool } from '../support/package';
 import { examplesOf, run } from '../support/run';
@@ -22,6 +22,8 @@ const LIBRARIES = [
 const { tarball, project } = await pack();
 const postgres = await startPostgres();
 afterAll(postgres.stop);
+const redis = await startRedis();
+afterAll(redis.stop);
 const prisma = generatePrisma(PRISMA_MODELS);
 afterAll(prisma.remove);
 
@@ -36,7 +38,8 @@ it.each(LIBRARIES)('an application on %s has a hit and an invalidation', async (
     code.includes(`from '${library}`),
   );
   expect(output).toMatch(/^1\n.*Tides/);
-  expect(await runExample(code, { servers: { 5432: postgres }, prisma, cwd })).toBe(output);
+  const servers = { 5432: postgres, 6379: redis };
+  expect(await runExample(code, { servers, prisma, cwd })).toBe(output);
 });
 
 it("has types that fit the libraries' own", { timeout: 180_000 }, async () => {
