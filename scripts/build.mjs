@@ -5,7 +5,9 @@ import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
+import { brotliCompressSync, constants } from 'node:zlib';
 
+const require = createRequire(import.meta.url);
 const LAST_BUILD = 'node_modules/.cache/tidemark-build';
 
 /** A hash of the build's inputs and of its output, so that a deleted or edited dist is also noticed. */
@@ -15,25 +17,77 @@ function fingerprint() {
     .flatMap((folder) => readdirSync(folder, { recursive: true }).map((name) => join(folder, name)))
     .filter((path) => statSync(path).isFile());
   const hash = createHash('sha256');
-  for (const path of [...files.sort(), 'tsconfig.json', 'package.json', 'package-lock.json'])
-    hash.update(`${path}\0`).update(readFileSync(path));
+  const settings = ['tsconfig.json', 'package.json', 'package-lock.json', 'scripts/build.mjs'];
+  for (const path of [...files.sort(), ...settings]) hash.update(`${path}\0`).update(readFileSync(path));
   return hash.digest('hex');
 }
 
-function build() {
+/** Stands in for Emscripten's loader, and gives it the WebAssembly so that it looks for no file. */
+function loaderWithWasm(folder) {
+  const wasm = readFileSync(join(folder, 'libpg-query.wasm'));
+  // The default quality, 11, takes seconds.
+  const compressed = brotliCompressSync(wasm, { params: { [constants.BROTLI_PARAM_QUALITY]: 9 } });
+  return `
+    const { brotliDecompressSync } = require('node:zlib');
+    const createModule = require('./libpg-query.js');
+    const WASM = '${compressed.toString('base64')}';
+    module.exports = () => new Promise((resolve, reject) => {
+      function instantiateWasm(imports, receive) {
+        const bytes = brotliDecompressSync(Buffer.from(WASM, 'base64'));
+        WebAssembly.instantiate(bytes, imports).then(({ instance }) => receive(instance)).catch(reject);
+      }
+      createModule({ instantiateWasm }).then(resolve, reject);
+    });`;
+}
+
+/**
+ * Puts the SQL parser into one JavaScript file, which any bundler can take along without a setting.
+ * The package's own `loadModule({ wasm })` is not enough. The package first looks for its file anyway, and prints
+ * errors if it is missing. And the bytes fit only the JavaScript of the same release, so that is embedded too.
+ */
+async function embedParser() {
+  const main = require.resolve('libpg-query');
+  const folder = dirname(main);
+  const outfile = 'dist/src/sql/analysis/libpg-query.js';
+  const { version } = require('libpg-query/package.json');
+  const license = readFileSync(join(folder, '../LICENSE'), 'utf8');
+  const replaceLoader = (esbuild) => {
+    esbuild.onResolve({ filter: /^\.\/libpg-query\.js$/ }, ({ importer }) =>
+      importer === main ? { path: 'loader', namespace: 'embedded' } : undefined,
+    );
+    esbuild.onLoad({ filter: /^loader$/, namespace: 'embedded' }, () => ({
+      contents: loaderWithWasm(folder),
+      resolveDir: folder,
+    }));
+  };
+  await require('esbuild').build({
+    entryPoints: ['src/sql/analysis/libpg-query.ts'],
+    outfile,
+    bundle: true,
+    platform: 'node',
+    target: 'node20',
+    banner: { js: `/*! Contains libpg-query ${version} and @pgsql/types.\n\n${license}*/` },
+    plugins: [{ name: 'embed-wasm', setup: replaceLoader }],
+  });
+  // It described the file that tsc wrote.
+  rmSync(`${outfile}.map`);
+}
+
+async function build() {
   rmSync('dist', { recursive: true, force: true });
-  const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
+  const tsc = require.resolve('typescript/bin/tsc');
   // Checking types would make every install from git slower. `npm run typecheck` checks them.
   execFileSync(process.execPath, [tsc, '--noCheck'], { stdio: 'inherit' });
+  await embedParser();
 }
 
 // `npm pack` in a fresh clone comes here first.
 if (!existsSync('node_modules/typescript'))
   execFileSync(process.execPath, ['scripts/packages.mjs'], { stdio: ['ignore', 2, 2] });
 
-if (!process.argv.includes('--if-changed')) build();
+if (!process.argv.includes('--if-changed')) await build();
 else if (!existsSync(LAST_BUILD) || readFileSync(LAST_BUILD, 'utf8') !== fingerprint()) {
-  build();
+  await build();
   mkdirSync(dirname(LAST_BUILD), { recursive: true });
   writeFileSync(LAST_BUILD, fingerprint());
 }

@@ -4,10 +4,9 @@ import type { Node, SelectStmt } from 'libpg-query';
 import { messageOf, TidemarkError } from '../../errors';
 import { BoundedMap } from '../../util/bounded-map';
 import { shortenBulkInsert } from './bulk-insert';
+import { loadParser, type Parser } from './libpg-query';
 import { Statement } from './statement';
 import { readSyntax } from './syntax';
-
-type Parser = typeof import('libpg-query');
 
 /** A remembered statement counts for the length of its text, plus `OVERHEAD`. */
 const MAX_CACHED_CHARS = 2 ** 22;
@@ -37,14 +36,10 @@ export function parserFailure(): TidemarkError | undefined {
 }
 
 async function load(): Promise<void> {
-  // So that `loading` is set before it is cleared, also if `require` throws.
-  await undefined;
   try {
-    const module: Parser = require('libpg-query');
-    await module.loadModule();
-    parser = module;
+    parser = await loadParser();
   } catch (cause) {
-    const message = `The SQL parser did not load, so nothing is cached and every statement invalidates everything. If you bundle, mark libpg-query as external. Cause: ${messageOf(cause)}`;
+    const message = `The SQL parser did not load, so nothing is cached and every statement invalidates everything. The parser needs WebAssembly, so check for a Node.js flag such as --jitless, or a limit on virtual memory. Cause: ${messageOf(cause)}`;
     loadFailure = new TidemarkError('UNSUPPORTED', message, { cause });
   }
   loading = undefined;
