@@ -1,4 +1,4 @@
-import { expect, it, vi } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { coded, failure, open, steppedClock } from './support';
 
 it('caches by arguments, under namespaces that depend on them', async () => {
@@ -188,4 +188,70 @@ it('drops the entry after a transaction in which it was refreshed', async () => 
   let calls = 0;
   const find = cache.wrap(() => ++calls, { name: 'find' });
   expect([await find(), await cache.transaction(find.refresh), await find()]).toEqual([1, 2, 3]);
+});
+
+describe('key', () => {
+  class Filter {
+    constructor(team, page = 1) {
+      Object.assign(this, { team, page, describe: () => team });
+    }
+  }
+
+  it("identifies a call, and the function gets its caller's own arguments", async () => {
+    const fn = vi.fn((filter) => `${filter.describe()} ${fn.mock.calls.length}`);
+    const list = open().wrap(fn, { name: 'list', key: ({ team, page }) => ({ team, page }) });
+    const red = new Filter('red');
+    expect([await list(red), await list(new Filter('red')), await list(new Filter('red', 2))]).toEqual([
+      'red 1',
+      'red 1',
+      'red 2',
+    ]);
+    expect(fn.mock.calls[0][0]).toBe(red);
+    expect([await list.refresh(new Filter('red')), await list(red)]).toEqual(['red 3', 'red 3']);
+    await list.delete(new Filter('red'));
+    expect(await list(red)).toBe('red 4');
+  });
+
+  it('makes the key that its result would make as the only argument', async () => {
+    const cache = open();
+    await cache.wrap(() => 1, { name: 'f', key: () => ['red', 1] })();
+    expect(await cache.get('f(["red",1])')).toBe(1);
+  });
+
+  it('is advised for an argument that cannot be a key, and registering only where that would help', async () => {
+    class Operator {
+      '@instanceof' = Symbol.for('Operator');
+    }
+    const find = open().wrap(() => 1, { name: 'f' });
+    expect(await failure(() => find(new (class Page {})()))).toEqual(
+      coded('INVALID_KEY', /option "key".*classes: \[Page\]/),
+    );
+    for (const arg of [{ id: new Operator() }, new Filter('red'), () => 1])
+      expect(await failure(() => find(arg))).toEqual(coded('INVALID_KEY', /^(?!.*Register).*option "key"/));
+  });
+
+  it.each([
+    [() => undefined, /returned undefined/],
+    [async () => 1, /Promise.*Make "key" return plain data/],
+    [(filter) => [filter], /key\(…\)\[0\] is an instance of Filter/],
+  ])('refuses a result that identifies nothing: %#', async (key, message) => {
+    const list = open().wrap(() => 1, { name: 'f', key });
+    expect(await failure(() => list(new Filter('red')))).toEqual(coded('INVALID_KEY', message));
+  });
+
+  it.each(['page', 'team'])(
+    'stores nothing wrong if the caller changes the %s during the call',
+    async (field) => {
+      const list = open().wrap(({ team, page }) => `${team} ${page}`, {
+        name: 'list',
+        key: (filter) => filter.page,
+        namespaces: (filter) => [filter.team],
+      });
+      const filter = new Filter('red');
+      const call = list(filter);
+      filter[field] = 'changed';
+      expect(await failure(() => call)).toEqual(coded('INVALID_KEY', /changed before its function ran/));
+      expect(await list(new Filter('red'))).toBe('red 1');
+    },
+  );
 });

@@ -23,6 +23,12 @@ export interface WrapOptions<Args extends unknown[], Result = unknown> extends F
   name: string;
   /** The namespaces of its entries, or a function that gives them for a call's arguments. */
   namespaces?: readonly string[] | ((...args: Args) => readonly string[]);
+  /**
+   * Returns plain data that identifies a call, such as `(filter) => [filter.team, filter.page]`. It must cover all that
+   * the result depends on. The function then gets its caller's own arguments, which may be of any type.
+   * Default: all the arguments identify the call, and the function gets copies of them.
+   */
+  key?: (...args: Args) => unknown;
   /** Returns the tags for a result, as a loader would pass them to `addTags`. Not called for `undefined`. */
   tags?: (result: Exclude<Result, undefined>, ...args: Args) => readonly string[];
 }

@@ -1,8 +1,10 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Inspection } from '../core/inspect/inspect';
 import type { LoadContext, Loader } from '../core/loader/context';
 import type { Runtime } from '../core/runtime/runtime';
+import { TidemarkError } from '../errors';
 import type { Scope } from '../format/keys';
-import { callKey, snapshotArguments } from '../input/arguments';
+import { callKey, keyFromResult, snapshotArguments } from '../input/arguments';
 import { checkArray, checkFunction, checkOptions, invalidOption, optionalFunction } from '../input/options';
 import { nameClashCheck } from '../input/wrapped-names';
 import { DEFAULT_POLICY, FRESHNESS, type LoadOptions, resolvePolicy } from './options';
@@ -17,6 +19,16 @@ export interface WrapHost {
   reload<T>(handle: Namespace, key: string, loader: Loader<T>, options: LoadOptions): Promise<T>;
 }
 
+export const WRAP_OPTIONS: readonly string[] = ['name', 'namespaces', 'key', 'tags', ...FRESHNESS];
+
+export function checkWrapValues<Args extends unknown[], Result>(options: WrapOptions<Args, Result>): void {
+  if (typeof options.name !== 'string' || options.name === '')
+    throw invalidOption('name', 'text that no other wrapped function has');
+  optionalFunction(options.key, 'key');
+  optionalFunction(options.tags, 'tags');
+  resolvePolicy(DEFAULT_POLICY, options);
+}
+
 export function wrap<Args extends unknown[], Result>(
   host: WrapHost,
   fn: (...args: Args) => Result | PromiseLike<Result>,
@@ -25,13 +37,9 @@ export function wrap<Args extends unknown[], Result>(
   const { handle: base, reload } = host;
   const { codec } = host.runtime.settings;
   checkFunction(fn, 'The first argument of wrap');
-  checkOptions(options, ['name', 'namespaces', 'tags', ...FRESHNESS], 'wrap()');
-  const { name, namespaces = [], tags, ...freshness } = options;
-  if (typeof name !== 'string' || name === '')
-    throw invalidOption('name', 'text that no other wrapped function has');
-  optionalFunction(tags, 'tags');
-  resolvePolicy(DEFAULT_POLICY, freshness);
-
+  checkOptions(options, WRAP_OPTIONS, 'wrap()');
+  checkWrapValues(options);
+  const { name, namespaces = [], key, tags, ...freshness } = options;
   const checkNameClash = nameClashCheck(host.runtime, name, fn, typeof namespaces !== 'function');
 
   function handleIn(names: readonly string[]): Namespace {
@@ -41,9 +49,29 @@ export function wrap<Args extends unknown[], Result>(
     return handle;
   }
   const fixedHandle = typeof namespaces === 'function' ? undefined : handleIn(namespaces);
-  const handleFor = (args: Args): Namespace =>
-    fixedHandle ?? handleIn((namespaces as (...all: Args) => string[])(...args));
-  const keyFor = (args: Args): string => callKey(name, args, codec);
+  const namesFor = (args: Args): readonly string[] =>
+    typeof namespaces === 'function' ? namespaces(...args) : namespaces;
+  const handleFor = (args: Args): Namespace => fixedHandle ?? handleIn(namesFor(args));
+
+  function keyFor(args: Args): string {
+    if (!key) return callKey(name, args, codec);
+    const identifier = key(...args);
+    if (identifier !== undefined) return keyFromResult(name, 'key', identifier, codec);
+    const message = `The "key" of ${JSON.stringify(name)} returned undefined. Return plain data that identifies the call, or null.`;
+    throw new TidemarkError('INVALID_KEY', message);
+  }
+
+  /**
+   * With `key` the arguments cannot be copied. The function runs later than the call, so its result would go to the
+   * wrong entry if the caller has changed them in between.
+   */
+  function ownArguments(args: Args, keyAtCall: string, namesAtCall: readonly string[]): () => Args {
+    return (): Args => {
+      if (keyFor(args) === keyAtCall && isDeepStrictEqual(namesFor(args), namesAtCall)) return args;
+      const message = `The key or namespaces of a call to ${JSON.stringify(name)} changed before its function ran. Give each call arguments of its own, and make "key" and "namespaces" depend on nothing that changes.`;
+      throw new TidemarkError('INVALID_KEY', message);
+    };
+  }
 
   async function loadAndTag(context: LoadContext, args: Args): Promise<Result> {
     const result = await fn(...args);
@@ -53,18 +81,26 @@ export function wrap<Args extends unknown[], Result>(
     context.addTags(names);
     return result;
   }
-  function loaderFor(args: Args): Loader<Result> {
-    const copyArguments = snapshotArguments(args, codec);
-    return (context) => (tags ? loadAndTag(context, copyArguments()) : fn(...copyArguments()));
+  function prepareCall(args: Args): { handle: Namespace; entryKey: string; loader: Loader<Result> } {
+    const names = namesFor(args);
+    const handle = fixedHandle ?? handleIn(names);
+    const entryKey = keyFor(args);
+    const getArguments = key ? ownArguments(args, entryKey, [...names]) : snapshotArguments(args, codec);
+    const loader: Loader<Result> = (context) =>
+      tags ? loadAndTag(context, getArguments()) : fn(...getArguments());
+    return { handle, entryKey, loader };
   }
 
   async function cachedFunction(...args: Args): Promise<Result> {
-    return handleFor(args).getOrLoad(keyFor(args), loaderFor(args), freshness);
+    const { handle, entryKey, loader } = prepareCall(args);
+    return handle.getOrLoad(entryKey, loader, freshness);
   }
   return Object.assign(cachedFunction, {
     delete: async (...args: Args): Promise<void> => handleFor(args).delete(keyFor(args)),
-    refresh: async (...args: Args): Promise<Result> =>
-      reload(handleFor(args), keyFor(args), loaderFor(args), freshness),
+    async refresh(...args: Args): Promise<Result> {
+      const { handle, entryKey, loader } = prepareCall(args);
+      return reload(handle, entryKey, loader, freshness);
+    },
     inspect: async (...args: Args): Promise<Inspection[]> => handleFor(args).inspect(keyFor(args)),
   });
 }

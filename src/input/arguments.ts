@@ -28,7 +28,15 @@ const argumentClassesCache = new WeakMap<Classes, ArgumentClasses>();
 export function callKey(name: string, args: readonly unknown[], codec?: Codec): string {
   // A call that passes `undefined` last is the same call as one that leaves it out.
   const given = args.slice(0, args.findLastIndex((arg) => arg !== undefined) + 1);
-  const text = new ArgumentWriter(argumentClasses(codec).classes).writeAll(given);
+  return joinKey(name, new ArgumentWriter(argumentClasses(codec).classes).writeAll(given));
+}
+
+/** The key for a call that is identified by what a user's function, such as `key`, returned for it. */
+export function keyFromResult(name: string, option: string, result: unknown, codec: Codec): string {
+  return joinKey(name, new ArgumentWriter(argumentClasses(codec).classes, option).writeAll([result]));
+}
+
+function joinKey(name: string, text: string): string {
   const short =
     text.length > READABLE_CHARS ? `#${createHash('sha256').update(text).digest('base64url')}` : text;
   return `${name.replaceAll('%', '%25').replaceAll('(', '%28')}(${short})`;
@@ -64,12 +72,15 @@ function argumentClasses(codec: Codec | undefined): ArgumentClasses {
  */
 class ArgumentWriter {
   readonly #classes: Classes;
+  readonly #option: string | undefined;
   readonly #parents: unknown[] = [];
   #written: Map<unknown, { text: string; objects: number; depth: number }> | undefined;
   #objects = 0;
 
-  constructor(classes: Classes) {
+  /** `option` names the user's function that returned the value, if the value is not a call's own argument. */
+  constructor(classes: Classes, option?: string) {
     this.#classes = classes;
+    this.#option = option;
   }
 
   writeAll(args: readonly unknown[]): string {
@@ -77,7 +88,7 @@ class ArgumentWriter {
       return joinWithCommas(args, (arg, i) => {
         // The budget is for the objects inside an argument, so the argument itself does not count.
         this.#objects = -1;
-        return this.#write(arg, `arguments[${i}]`);
+        return this.#write(arg, this.#option ? `${this.#option}(…)` : `arguments[${i}]`);
       });
     } catch (error) {
       const { message, code } = Object(error) as NodeJS.ErrnoException;
@@ -86,7 +97,7 @@ class ArgumentWriter {
   }
 
   #write(value: unknown, path: string): string {
-    if (typeof value === 'function' || typeof value === 'symbol') throw refusal(path, kindOf(value));
+    if (typeof value === 'function' || typeof value === 'symbol') throw this.#refusal(path, kindOf(value));
     if (typeof value === 'string' && value.length <= LONG_STRING) return JSON.stringify(value);
     if (typeof value === 'number') return Object.is(value, -0) ? '-0' : String(value);
     if (typeof value === 'boolean' || value === undefined || value === null) return String(value);
@@ -109,8 +120,9 @@ class ArgumentWriter {
   #convert(value: string | bigint | object, path: string): string {
     if (typeof value === 'string') return JSON.stringify(value);
     if (typeof value === 'bigint') return `${value}n`;
-    if (this.#parents.includes(value)) throw refusal(path, 'a circular reference');
-    if (this.#parents.length >= MAX_DEPTH) throw refusal(path, `nested more than ${MAX_DEPTH} levels deep`);
+    if (this.#parents.includes(value)) throw this.#refusal(path, 'a circular reference');
+    if (this.#parents.length >= MAX_DEPTH)
+      throw this.#refusal(path, `nested more than ${MAX_DEPTH} levels deep`);
     this.#objects++;
     this.#parents.push(value);
     const text = this.#convertObject(value, path);
@@ -123,25 +135,29 @@ class ArgumentWriter {
     const serializer = this.#classes.find(prototype);
     if (serializer) {
       const data = encodeInstance(value, serializer, (problem, options) => {
-        throw new TidemarkError('INVALID_KEY', `${path} ${problem}.`, options);
+        throw new TidemarkError('INVALID_KEY', `${path} ${problem}. ${this.#advice()}.`, options);
       });
       return `@${JSON.stringify(serializer.id)}[${this.#write(data, `${path}.<${serializer.name}>`)}]`;
     }
     const kind = prototype === null ? 'Object' : builtInName(prototype);
-    if (!kind || !DATA_CLASSES.includes(kind))
-      throw refusal(path, kindOfInstance(value), this.#classes.advise(prototype as object));
+    if (!kind || !DATA_CLASSES.includes(kind)) {
+      const otherFix = hasUnwritableField(value) ? undefined : this.#classes.advise(prototype as object);
+      throw this.#refusal(path, kindOfInstance(value), otherFix);
+    }
     if (kind === 'Object') {
-      if (Object.getOwnPropertySymbols(value).length > 0) throw refusal(path, 'an object with a symbol key');
+      if (Object.getOwnPropertySymbols(value).length > 0)
+        throw this.#refusal(path, 'an object with a symbol key');
       const writeField = (name: string): string =>
         `${this.#write(name, path)}:${this.#write(Reflect.get(value, name), `${path}.${name}`)}`;
       return `<${joinWithCommas(Object.keys(value).sort(), writeField)}>`;
     }
-    if (hasSymbolKey(value)) throw refusal(path, `${kindOf(value)} with a symbol key`);
+    if (hasSymbolKey(value)) throw this.#refusal(path, `${kindOf(value)} with a symbol key`);
     if (kind === 'Array') {
-      if (hasHolesOrNames(value as unknown[])) throw refusal(path, 'an array with holes or named properties');
+      if (hasHolesOrNames(value as unknown[]))
+        throw this.#refusal(path, 'an array with holes or named properties');
       return this.#writeList(value as unknown[], path);
     }
-    if (hasProperties(value)) throw refusal(path, `${kindOf(value)} with named properties`);
+    if (hasProperties(value)) throw this.#refusal(path, `${kindOf(value)} with named properties`);
     if (kind === 'Date') return `Date[${(value as Date).getTime()}]`;
     // A Set or Map is not sorted, because the function may depend on its order.
     if (kind === 'Set') return `Set${this.#writeList(value as Set<unknown>, path)}`;
@@ -153,6 +169,24 @@ class ArgumentWriter {
   #writeList(items: Iterable<unknown>, path: string): string {
     return `[${joinWithCommas(items, (item, i) => this.#write(item, `${path}[${i}]`))}]`;
   }
+
+  #refusal(path: string, what: string, otherFix?: string): TidemarkError {
+    const fixes = otherFix ? `${this.#advice()}. Another way: ${otherFix}` : this.#advice();
+    return new TidemarkError('INVALID_KEY', `${path} is ${what}, which cannot be part of a key. ${fixes}.`);
+  }
+
+  #advice(): string {
+    return this.#option
+      ? `Make "${this.#option}" return plain data, such as an id, and not a promise`
+      : 'Give wrap or @Cached the option "key", a function that returns plain data which identifies the call';
+  }
+}
+
+/** Registering the class of such an instance, as of TypeORM's operators, would only lead to the next refusal. */
+function hasUnwritableField(instance: object): boolean {
+  return Object.values(Object.getOwnPropertyDescriptors(instance)).some(
+    ({ value }) => typeof value === 'function' || typeof value === 'symbol',
+  );
 }
 
 /** Unlike `map` and `join`, this copies no text, and throws at the first item that makes the string too long. */
@@ -168,8 +202,4 @@ function tooLarge(): TidemarkError {
     'INVALID_KEY',
     'The arguments are too large to be a key. Pass less, such as an id.',
   );
-}
-
-function refusal(path: string, what: string, fix: string = 'Pass plain data, such as an id'): TidemarkError {
-  return new TidemarkError('INVALID_KEY', `${path} is ${what}, which cannot be part of a key. ${fix}.`);
 }
