@@ -7,7 +7,17 @@ import pg from 'pg';
 import postgres from 'postgres';
 import { DataTypes, Sequelize } from 'sequelize';
 import { json, msgpack } from 'tidemark';
-import { BaseEntity, DataSource, EntitySchema } from 'typeorm';
+import { entitiesOf } from 'tidemark/typeorm';
+import {
+  BaseEntity,
+  Column,
+  DataSource,
+  Entity,
+  EntitySchema,
+  JoinTable,
+  ManyToMany,
+  PrimaryColumn,
+} from 'typeorm';
 import { afterAll, describe, expect, it, onTestFinished } from 'vitest';
 import { generatePrisma } from '../scripts/prisma.mjs';
 import { startPostgres } from '../scripts/servers.mjs';
@@ -136,6 +146,40 @@ describe('Prisma', () => {
     await expectRefused(plain(item), 'value.owner has a hook');
     expect((await cached({ ...plain(item), owner: plain(item.owner) })).owner.loud).toBe('CORNER');
   });
+});
+
+it("TypeORM: entitiesOf lists a data source's entities and embedded classes", async () => {
+  class Address {}
+  class Topic {}
+  class Author {}
+  Column('text')(Address.prototype, 'city');
+  Column(() => Address)(Author.prototype, 'home');
+  ManyToMany(() => Topic, { cascade: true })(Author.prototype, 'topics');
+  JoinTable()(Author.prototype, 'topics');
+  for (const type of [Author, Topic]) {
+    PrimaryColumn('int')(type.prototype, 'id');
+    Entity()(type);
+  }
+  const plain = new EntitySchema({ name: 'notes', columns: { id: { type: 'int', primary: true } } });
+  const source = new DataSource({
+    type: 'postgres',
+    url: server.url,
+    entities: [Author, Topic, plain],
+    synchronize: true,
+  });
+  expect(await failure(() => entitiesOf(source))).toEqual(coded('INVALID_ARGUMENT', /initialize\(\)/));
+  await source.initialize();
+  onTestFinished(() => source.destroy());
+  await source.manager.save(Author, { id: 1, home: { city: 'Oslo' }, topics: [{ id: 2 }] });
+  const [author] = await expectKept(
+    await source.manager.find(Author, { relations: { topics: true } }),
+    entitiesOf(source),
+  );
+  expect([author, author.home, author.topics[0]].map((each) => each.constructor)).toEqual([
+    Author,
+    Address,
+    Topic,
+  ]);
 });
 
 it('TypeORM: each entity is registered', async () => {

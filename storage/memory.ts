@@ -1,4 +1,5 @@
 import { type Cell, directAccess } from '../src/contract/direct';
+import { recreatable } from '../src/contract/recreate';
 import type { Storage, StorageItem, StorageSwap } from '../src/contract/storage';
 import { type Clock, systemClock } from '../src/core/runtime/clock';
 import { checkOptions, hasMethods, integer, invalidOption, oneOf } from '../src/input/options';
@@ -165,5 +166,5 @@ export function memory(options: MemoryOptions = {}): Storage {
       if (cell.value) policy.touch(cell as MemoryCell);
     },
   });
-  return storage;
+  return recreatable(() => memory(options), storage);
 }

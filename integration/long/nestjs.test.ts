@@ -18,10 +18,10 @@ const USERS = `export class Users {
   rename!: (id: string, name: string) => Promise<void>;
 }`;
 
-/** Compiles the page's files as a Nest project does. */
-async function compileManual() {
+/** Compiles the files as a Nest project does. */
+async function compileCopiedCode() {
   const cwd = tempFolder();
-  const blocks = readFileSync('docs/integrations/nestjs.md', 'utf8').matchAll(
+  const blocks = readFileSync('integration/support/nest/copied-interceptor.md', 'utf8').matchAll(
     /^```ts\n\/\/ (\S+)\n([\s\S]*?)^```/gm,
   );
   for (const [, name, code] of [...blocks, ['', 'users.ts', USERS]]) writeFileSync(join(cwd, name), code);
@@ -66,9 +66,9 @@ function database() {
   return db;
 }
 
-it("the manual's interceptor keeps the promise while two requests race a delete", async () => {
+it('the interceptor that applications have copied keeps the promise while two requests race a delete', async () => {
   vi.stubEnv('REDIS_URL', (await during(startRedis())).address);
-  const { AppModule, Caching, CachingInterceptor, Users } = await compileManual();
+  const { AppModule, Caching, CachingInterceptor, Users } = await compileCopiedCode();
   const [a, b] = [await serve(AppModule), await serve(AppModule)];
   const intercepted = vi.spyOn(CachingInterceptor.prototype, 'intercept');
   const { cache } = b.app.get(Caching);

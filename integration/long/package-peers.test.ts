@@ -49,6 +49,7 @@ describe('without its peers', () => {
   it.each([
     ['@opentelemetry/api', INSTRUMENT],
     ['pg', POSTGRES],
+    ['@nestjs/core', "require('tidemark/nestjs').TidemarkModule.forRoot()"],
     ['@aws-sdk/client-s3', "require('tidemark/s3').s3({ bucket: 'b' })"],
     ['@google-cloud/pubsub', "require('tidemark/gcp-pubsub').pubsubBus({ topic: 'topic' })"],
   ])('says how to install %s', async (name, call) => {

@@ -36,6 +36,8 @@ const EXPORTS = {
   'tidemark/streams': ['streams'],
   'tidemark/gcp-pubsub': ['pubsubBus', 'pubsubPushBus'],
   'tidemark/keyv': ['keyvStore'],
+  'tidemark/nestjs': ['Cached', 'CachedRoute', 'Invalidates', 'TIDEMARK_CACHE', 'TidemarkModule'],
+  'tidemark/typeorm': ['entitiesOf'],
   'tidemark/otel': ['instrument'],
   'tidemark/memcached': ['memcached'],
   'tidemark/redis': ['redis', 'redisBus'],

@@ -93,8 +93,11 @@ export interface Internals {
   store(handle: Namespace, items: readonly SetItem[], options?: OverwriteOptions): Promise<string[]>;
   /** Makes a new handle's `get` and `set` fence only each other. */
   keepMissesApart(handle: Namespace): Namespace;
-  /** Like `cache.transaction`, but its deletes do not wait for a transaction around it. */
-  commitAlone<T>(work: () => Promise<T>): Promise<T>;
+  /**
+   * Like `cache.transaction`, but its deletes do not wait for a transaction around it. With `mustReject`, their
+   * failure rejects whatever `failedInvalidation` is.
+   */
+  commitAlone<T>(work: () => Promise<T>, mustReject: boolean): Promise<T>;
   closeWithCache(part: { close(): Promise<void> }): void;
 }
 
@@ -145,7 +148,7 @@ export function registerInternals(
     dependOnUnknown: () => propagateTags(runningLoads.current(), runtime, [], -Infinity),
     isInheriting: () => isInsideInheritingLoader(runningLoads.current(), runtime),
     mode: () => transactions.mode(),
-    commitAlone: async (work) => transactions.run(work, true),
+    commitAlone: async (work, mustReject) => transactions.run(work, { commitsAlone: true, mustReject }),
     store: Handle.store,
     keepMissesApart: Handle.keepMissesApart,
     closeWithCache,

@@ -1,4 +1,5 @@
 import { resolve } from 'node:path';
+import { recreatable } from '../../src/contract/recreate';
 import type { Storage, StorageItem } from '../../src/contract/storage';
 import { closedError } from '../../src/errors';
 import { checkOptions, integer, invalidOption, oneOf } from '../../src/input/options';
@@ -60,7 +61,7 @@ export function file(path: string, options: FileOptions = {}): Storage {
     for (const name of names) budget.forget(name);
   }
 
-  return {
+  const storage: Storage = {
     name: 'file',
     local: oneOf(options.local ?? false, [true, false], 'local'),
     scattered: true,
@@ -93,4 +94,5 @@ export function file(path: string, options: FileOptions = {}): Storage {
       return budget.stop();
     },
   };
+  return recreatable(() => file(path, options), storage);
 }

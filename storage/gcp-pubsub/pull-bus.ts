@@ -1,4 +1,5 @@
 import type { Bus, BusListener } from '../../src/contract/bus';
+import { recreatable } from '../../src/contract/recreate';
 import { closedError } from '../../src/errors';
 import { type Duration, parseDuration } from '../../src/input/duration';
 import { invalidOption } from '../../src/input/options';
@@ -19,7 +20,7 @@ export function pubsubBus(options: PubSubBusOptions): Bus {
   const subscriptions = new Set<Subscription>();
   let closed = false;
 
-  return {
+  const bus: Bus = {
     // There is no reset(). A first call, with its handshake and token, can outlast the cache's deadline, and
     // would never succeed if it were restarted each time. The connection drops itself after its own timeout.
     publish: (text: string): Promise<void> => topic.publish(text),
@@ -37,4 +38,5 @@ export function pubsubBus(options: PubSubBusOptions): Bus {
       await Promise.all(stopped);
     },
   };
+  return recreatable(() => pubsubBus(options), bus);
 }

@@ -1,5 +1,6 @@
 import type { ConnectionOptions } from 'node:tls';
 import { crc32 } from 'node:zlib';
+import { recreatable } from '../../src/contract/recreate';
 import type { Storage, StorageItem, StorageSwap } from '../../src/contract/storage';
 import { closedError, TidemarkError } from '../../src/errors';
 import { parseAddress } from '../../src/input/address';
@@ -98,7 +99,7 @@ export function memcached(target: string | readonly string[] | MemcachedOptions 
     );
   }
 
-  return {
+  const storage: Storage = {
     name: 'memcached',
     get scattered(): boolean {
       return shards.length > 1 || (shards[0].connection?.mayBeProxy ?? isText);
@@ -131,6 +132,7 @@ export function memcached(target: string | readonly string[] | MemcachedOptions 
       for (const { connection } of shards) connection?.destroy('the storage was closed');
     },
   };
+  return recreatable(() => memcached(target), storage);
 }
 
 function isReady({ connection }: Shard): boolean {

@@ -1,3 +1,4 @@
+import { recreatable } from '../../src/contract/recreate';
 import type { Storage, StorageItem, StorageSwap } from '../../src/contract/storage';
 import { storagePools, UNCACHED } from '../../src/contract/uncached';
 import { checkOptions, invalidOption } from '../../src/input/options';
@@ -81,7 +82,7 @@ export function postgres(target: string | PostgresPool, options: PostgresOptions
     return ids.map((id) => values.get(id.toString('hex')));
   }
 
-  return {
+  const storage: Storage = {
     name: 'postgres',
     timeout: 2000,
     getMany,
@@ -117,6 +118,7 @@ export function postgres(target: string | PostgresPool, options: PostgresOptions
     reset: () => runner.reset(),
     close: async () => runner.close(),
   };
+  return recreatable(() => postgres(target, options), storage);
 }
 
 function quoteTableName(table: string): string {

@@ -1,5 +1,6 @@
 import type { Bus, BusListener } from '../../src/contract/bus';
 import { MEMBERSHIP } from '../../src/contract/membership';
+import { recreatable } from '../../src/contract/recreate';
 import { type Duration, parseDuration } from '../../src/input/duration';
 import { invalidOption, switchable } from '../../src/input/options';
 import { membership } from './membership';
@@ -56,7 +57,7 @@ export function redisBus(target: string | RedisBusOptions | RedisClient, options
     };
   }
 
-  return {
+  const bus: Bus = {
     pendingConnection: () => publisher.connect(),
     publish: (text: string) => publisher.publish(channel, text),
     subscribe: (listener: BusListener) => subscribe(listener),
@@ -70,6 +71,7 @@ export function redisBus(target: string | RedisBusOptions | RedisClient, options
       publisher.close();
     },
   };
+  return recreatable(() => redisBus(target, options), bus);
 }
 
 function termOf(strict: RedisBusOptions['strict']): number | undefined {

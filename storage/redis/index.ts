@@ -1,4 +1,5 @@
 import { wrapping } from '../../src/contract/hints';
+import { recreatable } from '../../src/contract/recreate';
 import type { Storage, StorageItem, StorageSwap } from '../../src/contract/storage';
 import type { Duration } from '../../src/input/duration';
 import { invalidOption } from '../../src/input/options';
@@ -68,7 +69,7 @@ export function redis(target: string | RedisOptions | RedisClient, options: Redi
   };
   const result = own.wait === undefined ? storage : withConfirmedDeletes(storage, backend, own.wait);
   wrapping.add(result);
-  return result;
+  return recreatable(() => redis(target, options), result);
 }
 
 function withConfirmedDeletes(storage: Storage, backend: Backend, wait: WaitOptions): Storage {

@@ -1,5 +1,6 @@
 import { Readable } from 'node:stream';
 import type { PutObjectCommand, PutObjectCommandInput, S3Client } from '@aws-sdk/client-s3';
+import { recreatable } from '../../src/contract/recreate';
 import type { Storage, StorageItem } from '../../src/contract/storage';
 import { closedError } from '../../src/errors';
 import { checkOptions, hasMethods, invalidOption } from '../../src/input/options';
@@ -138,7 +139,7 @@ export function s3(options: S3Options): Storage {
     );
   }
 
-  return {
+  const storage: Storage = {
     name: 's3',
     scattered: true,
     timeout: 10_000,
@@ -181,4 +182,5 @@ export function s3(options: S3Options): Storage {
       for (const request of requests) request.abort();
     },
   };
+  return recreatable(() => s3(options), storage);
 }

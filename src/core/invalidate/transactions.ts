@@ -11,6 +11,13 @@ export interface Deletes {
   names: readonly string[];
 }
 
+interface TransactionOptions {
+  /** The deletes do not wait for an outer transaction, which repeats them. */
+  commitsAlone?: boolean;
+  /** A failed delete rejects, whatever `failedInvalidation` is. */
+  mustReject?: boolean;
+}
+
 interface Transaction extends Frame<Transaction> {
   targets: Map<string, Target>;
   names: Set<string>;
@@ -44,10 +51,9 @@ export class Transactions {
     if (this.mode() !== 'all' && !this.#hold(deletes)) await this.#deleteNow(deletes, mustReject);
   }
 
-  /** With `commitsAlone`, the deletes do not wait for an outer transaction, which repeats them, and their failure always rejects. */
-  run<T>(fn: () => T | PromiseLike<T>, commitsAlone: boolean = false): Promise<T> {
+  run<T>(fn: () => T | PromiseLike<T>, options: TransactionOptions = {}): Promise<T> {
     this.mode();
-    return this.#runtime.background.track(this.#run(fn, commitsAlone));
+    return this.#runtime.background.track(this.#run(fn, options));
   }
 
   #hold({ targets, names }: Deletes): boolean {
@@ -74,7 +80,8 @@ export class Transactions {
     }
   }
 
-  async #run<T>(fn: () => T | PromiseLike<T>, commitsAlone: boolean): Promise<T> {
+  async #run<T>(fn: () => T | PromiseLike<T>, options: TransactionOptions): Promise<T> {
+    const { commitsAlone = false, mustReject = false } = options;
     // Each call holds its own deletes, since an inner one that nobody awaits can outlive the outer.
     const own: Transaction = {
       parent: this.#scope.current(),
@@ -87,7 +94,7 @@ export class Transactions {
       const held: Deletes = { targets: [...own.targets.values()], names: [...own.names] };
       own.targets.clear();
       own.names.clear();
-      if (!this.#hold(held) || commitsAlone) await this.#deleteNow(held, commitsAlone);
+      if (!this.#hold(held) || commitsAlone) await this.#deleteNow(held, mustReject);
     };
 
     let result: T;

@@ -113,7 +113,7 @@ export class Queries {
         } finally {
           if (!written.isEmpty) await this.#invalidate(written);
         }
-      });
+      }, true);
     } catch (error) {
       if (error === own || !(error instanceof TidemarkError)) throw error;
       isInvalidated = false;

@@ -1,0 +1,114 @@
+// The interceptor that caches GET routes, and the decorator that puts it on a route.
+import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
+import type { CallHandler, ExecutionContext, NestInterceptor, StreamableFile } from '@nestjs/common';
+import type { Observable } from 'rxjs';
+import { type InnerContext, internalsOf } from '../../api/internals';
+import { DEFAULT_POLICY, FRESHNESS, type Freshness, resolvePolicy } from '../../api/options';
+import { TidemarkError } from '../../errors';
+import { keyFromResult } from '../../input/arguments';
+import { checkArray, checkOptions, optionalFunction } from '../../input/options';
+import { cacheOf, injectCache } from './injection';
+import { methodLabel } from './methods';
+import { nestCommon, rxjs } from './peers';
+
+/** Options of `@CachedRoute`. `Request` is the type of your platform's request. */
+export interface CachedRouteOptions<Request> extends Freshness {
+  /** The namespaces of the route's responses, or a function that gives them for a request. Default: none. */
+  namespaces?: readonly string[] | ((request: Request) => readonly string[]);
+  /**
+   * Returns plain data to add to the key, such as the user's id or a header. Default: the key has only the host name and
+   * the URL, so all users get the same response.
+   */
+  vary?: (request: Request) => unknown;
+}
+
+/** What Express and Fastify both have. */
+interface HttpRequest {
+  method: string;
+  hostname: string;
+  originalUrl: string;
+}
+
+/** What is stored for a response. */
+type Stored = { body: unknown } | { file: Buffer; options: StreamableFile['options'] } | undefined;
+
+const OPTIONS = Symbol('tidemark.route');
+/** Nest's metadata for a route's version and for its parameters. */
+const VERSION = '__version__';
+const PARAMETERS = '__routeArguments__';
+/** Nest names each parameter `<kind>:<position>`. These kinds are `@Res()` and `@Next()`. */
+const RESPONSE_PARAMETER = /^[12]:/;
+
+/**
+ * Caches what a GET route returns, by its host name and URL. If the response also depends on the user or on a header,
+ * add that with `vary`. Guards run on every request, and the handler only on a miss.
+ */
+// biome-ignore lint/suspicious/noExplicitAny: the request's type depends on the platform and the guards, as in Nest's own API
+export function CachedRoute<Request = any>(options: CachedRouteOptions<Request> = {}): MethodDecorator {
+  checkOptions(options, ['namespaces', 'vary', ...FRESHNESS], '@CachedRoute');
+  optionalFunction(options.vary, 'vary');
+  resolvePolicy(DEFAULT_POLICY, options);
+  return (prototype, property, descriptor): void => {
+    const label = methodLabel('@CachedRoute', prototype, property, descriptor);
+    const parameters: object = Reflect.getMetadata(PARAMETERS, prototype.constructor, property) ?? {};
+    if (Object.keys(parameters).some((name) => RESPONSE_PARAMETER.test(name))) {
+      throw new TidemarkError(
+        'UNSUPPORTED',
+        `${label} uses @Res() or @Next(), but a cached route's handler does not run on a hit. Set headers with @Header() or a StreamableFile's options, or put @Cached on the method that the route calls.`,
+      );
+    }
+    injectCache(RouteInterceptor.prototype);
+    Reflect.defineMetadata(OPTIONS, options, descriptor.value as object);
+    nestCommon().UseInterceptors(RouteInterceptor)(prototype, property, descriptor);
+  };
+}
+
+class RouteInterceptor implements NestInterceptor {
+  async intercept(context: ExecutionContext, next: CallHandler): Promise<Observable<unknown>> {
+    const request = context.switchToHttp().getRequest<HttpRequest>();
+    if (context.getType() !== 'http' || !['GET', 'HEAD'].includes(request.method)) return next.handle();
+    const [controller, handler] = [context.getClass(), context.getHandler()];
+    const options: CachedRouteOptions<HttpRequest> = Reflect.getMetadata(OPTIONS, handler);
+    const { namespaces = [], vary, ...freshness } = options;
+    const label = `${controller.name}.${handler.name}`;
+    const cache = cacheOf(this, label);
+
+    const names = typeof namespaces === 'function' ? namespaces(request) : namespaces;
+    checkArray(names, 'The namespaces of @CachedRoute');
+    // With versioning by header, controllers of one name can serve the same URL.
+    const version: unknown =
+      Reflect.getMetadata(VERSION, handler) ?? Reflect.getMetadata(VERSION, controller) ?? [];
+    const route = JSON.stringify([label, request.hostname, ...[version].flat().map(String)]);
+    const { codec } = internalsOf(cache, '@CachedRoute').runtime.settings;
+    const key = keyFromResult(route, 'vary', { url: request.originalUrl, value: vary?.(request) }, codec);
+
+    const stored = await (names.length > 0 ? cache.namespace(names) : cache).getOrLoad(
+      key,
+      async (load) => toStored(await rxjs().lastValueFrom(next.handle()), load as InnerContext),
+      freshness,
+    );
+    return rxjs().of(fromStored(stored));
+  }
+}
+
+async function toStored(result: unknown, load: InnerContext): Promise<Stored> {
+  if (result === undefined) return undefined;
+  if (!(result instanceof nestCommon().StreamableFile)) return { body: result };
+  const stream = result.getStream();
+  if (holdsOnlyBuffer(stream)) return { file: await buffer(stream), options: { ...result.options } };
+  // A stream can be read once, so the requests that waited for this one each run the handler themselves.
+  load.withhold();
+  return { body: result };
+}
+
+/** For a Buffer, Nest makes a bare Readable and pushes the bytes into it. Any other stream has a `_read` to call. */
+function holdsOnlyBuffer(stream: Readable): boolean {
+  return stream._read === Readable.prototype._read;
+}
+
+function fromStored(stored: Stored): unknown {
+  if (stored && 'file' in stored)
+    return new (nestCommon().StreamableFile)(stored.file, { ...stored.options });
+  return stored?.body;
+}

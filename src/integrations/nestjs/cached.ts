@@ -1,0 +1,95 @@
+import type { Freshness } from '../../api/options';
+import type { Cache, WrapOptions } from '../../api/types';
+import { checkWrapValues, WRAP_OPTIONS } from '../../api/wrap';
+import { checkOptions } from '../../input/options';
+import { cacheOf, customProviders } from './injection';
+import { type AsyncMethodDecorator, type Method, methodLabel, replaceMethod } from './methods';
+
+/** Options of `@Cached`. Each function gets the method's arguments, and the provider as `this`. */
+export interface CachedOptions<This, Args extends unknown[], Result> extends Freshness {
+  /** The start of each cache key. Default: the names of the class and the method, such as `Users.find`. */
+  name?: string;
+  /** The namespaces of the method's entries, or a function that gives them for a call. Default: none. */
+  namespaces?: readonly string[] | ((this: This, ...args: Args) => readonly string[]);
+  /**
+   * Returns plain data that identifies a call. It must cover all that the result depends on, also a tenant or user that
+   * the provider takes from the request. The method then gets its caller's own arguments, which may be of any type.
+   * Default: all the arguments identify the call, and the method gets copies of them.
+   */
+  key?: (this: This, ...args: Args) => unknown;
+  /** Returns the tags for a result. It is not called for `undefined`. Default: none. */
+  tags?: (this: This, result: Exclude<Result, undefined>, ...args: Args) => readonly string[];
+}
+
+/** A method with `@Cached`. */
+export interface CachedMethod {
+  /** The prototype that declares the method. */
+  prototype: object;
+  /** The option `name`, or its default. */
+  name: string;
+}
+
+const methodsByPrototype = new WeakMap<object, CachedMethod[]>();
+
+/**
+ * Caches the results of a provider's async method by its arguments, as `cache.wrap` does for a function.
+ * Drop the results by their namespaces, with `@Invalidates` or `cache.invalidate`.
+ */
+export function Cached<This extends object, Args extends unknown[], Result>(
+  options: NoInfer<CachedOptions<This, Args, Result>> = {},
+): AsyncMethodDecorator<This, Args, Result> {
+  checkOptions(options, WRAP_OPTIONS, '@Cached');
+  return (prototype, property, descriptor): void => {
+    const label = methodLabel('@Cached', prototype, property, descriptor);
+    const method: CachedMethod = { prototype, name: options.name ?? label };
+    const wrapOptions = { ...options, name: method.name } as WrapOptions<unknown[]>;
+    checkWrapValues(wrapOptions);
+    methodsByPrototype.set(prototype, [...(methodsByPrototype.get(prototype) ?? []), method]);
+    const byInstance = new WeakMap<
+      object,
+      { cache: Cache; call: (...args: unknown[]) => Promise<unknown> }
+    >();
+
+    replaceMethod(
+      prototype,
+      descriptor,
+      (original): Method =>
+        async function (...args): Promise<unknown> {
+          const cache = cacheOf(this, label);
+          let wrapped = byInstance.get(this);
+          if (wrapped?.cache !== cache) {
+            const ownOptions = { ...bindFunctions(wrapOptions, this), name: entryName(method, this) };
+            wrapped = { cache, call: cache.wrap(original.bind(this), ownOptions) };
+            byInstance.set(this, wrapped);
+          }
+          return wrapped.call(...args);
+        },
+    );
+  };
+}
+
+/** The cached methods of an instance, with those that it inherits. */
+export function cachedMethodsOf(instance: object): CachedMethod[] {
+  const prototype: object | null = Object.getPrototypeOf(instance);
+  return prototype ? [...(methodsByPrototype.get(prototype) ?? []), ...cachedMethodsOf(prototype)] : [];
+}
+
+/**
+ * The start of the keys of one method on one instance. Subclasses of one base repository read different tables, and so
+ * may two instances that factories have configured. So each of them gets keys of its own.
+ */
+export function entryName({ prototype, name }: CachedMethod, instance: object): string {
+  const isInherited = Object.getPrototypeOf(instance) !== prototype;
+  const parts = [customProviders.get(instance)?.token, isInherited && instance.constructor.name, name];
+  return parts.filter(Boolean).join(':');
+}
+
+function bindFunctions(options: WrapOptions<unknown[]>, instance: object): WrapOptions<unknown[]> {
+  const { namespaces, key, tags } = options;
+  return {
+    ...options,
+    namespaces: typeof namespaces === 'function' ? namespaces.bind(instance) : namespaces,
+    key: key?.bind(instance),
+    tags: tags?.bind(instance),
+  };
+}

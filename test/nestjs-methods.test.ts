@@ -1,0 +1,333 @@
+import { Injectable, Scope, SetMetadata } from '@nestjs/common';
+import { of } from 'rxjs';
+import { chain, memory, withBypass } from 'tidemark';
+import { Cached, Invalidates, TIDEMARK_CACHE, TidemarkModule } from 'tidemark/nestjs';
+import { describe, expect, it, vi } from 'vitest';
+import { coded, failure, gate, gatedLoader, open } from './support';
+import { createApp, decorate, startApp } from './support/nest';
+
+/** A new class for each test. Its `read` and `write` can be replaced on an instance. */
+function usersClass() {
+  class Users {
+    name = 'old';
+    reads = 0;
+    async read() {
+      this.reads++;
+      return this.name;
+    }
+    async write(user) {
+      this.name = user.name;
+    }
+    find(_team) {
+      return this.read();
+    }
+    save(user) {
+      return this.write(user);
+    }
+  }
+  return decorate(Users, {
+    find: [Cached({ namespaces: (team) => [`users:${team}`] })],
+    save: [Invalidates((user) => [`users:${user.team.toLowerCase()}`])],
+  });
+}
+
+async function start(options) {
+  const Users = usersClass();
+  const app = await startApp({ imports: [TidemarkModule.forRoot(options)], providers: [Users] });
+  return { users: app.get(Users), cache: app.get(TIDEMARK_CACHE) };
+}
+
+describe('@Cached', () => {
+  it('caches by the arguments until their namespace is invalidated', async () => {
+    const { users } = await start();
+    await Promise.all([users.find('red'), users.find('red'), users.find('blue')]);
+    await users.save({ team: 'red', name: 'new' });
+    expect([await users.find('red'), await users.find('blue'), users.reads]).toEqual(['new', 'old', 3]);
+    expect([await withBypass('read', () => users.find('blue')), await users.find('blue')]).toEqual([
+      'new',
+      'new',
+    ]);
+  });
+
+  it('does not store a result that a write overtook', async () => {
+    const { users } = await start();
+    const read = gatedLoader(() => users.name);
+    users.read = read;
+    const racing = users.find('red');
+    await read.entered;
+    await users.save({ team: 'red', name: 'new' });
+    read.release();
+    expect([await racing, await users.find('red')]).toEqual(['old', 'new']);
+  });
+
+  it("keeps the method's name, length and metadata, in either order of decorators", () => {
+    class Users {
+      async find(_a, _b) {}
+    }
+    decorate(Users, {
+      find: [SetMetadata('above', 1), Invalidates(['a']), Cached(), SetMetadata('below', 2)],
+    });
+    const { find } = Users.prototype;
+    const metadata = ['above', 'below'].map((key) => Reflect.getMetadata(key, find));
+    expect([find.name, find.length, ...metadata]).toEqual(['find', 2, 1, 2]);
+  });
+
+  it.each([Scope.REQUEST, Scope.TRANSIENT])(
+    'works in scope %i, with the provider as `this`',
+    async (scope) => {
+      let reads = 0;
+      class Orders {
+        async list() {
+          return `${this.tenant} ${++reads}`;
+        }
+      }
+      const options = {
+        key() {
+          return this.tenant;
+        },
+        tags() {
+          return [this.tenant];
+        },
+      };
+      Injectable({ scope })(decorate(Orders, { list: [Cached(options)] }));
+      const app = await startApp({ providers: [Orders] });
+      const list = async (tenant) => Object.assign(await app.resolve(Orders), { tenant }).list();
+      // An entry whose tags come from its result is stored by its second load.
+      for (const tenant of ['acme', 'acme', 'bolt', 'bolt']) await list(tenant);
+      expect([await list('acme'), await list('bolt')]).toEqual(['acme 2', 'bolt 4']);
+      await app.get(TIDEMARK_CACHE).invalidate('acme');
+      expect([await list('acme'), await list('bolt')]).toEqual(['acme 5', 'bolt 4']);
+    },
+  );
+
+  it.each([{}, { name: 'find' }])('keeps subclasses and custom providers apart, with %o', async (options) => {
+    let reads = 0;
+    class Repository {
+      constructor(table) {
+        this.table = table;
+      }
+      async find() {
+        reads++;
+        return this.table;
+      }
+    }
+    decorate(Repository, { find: [Cached(options)] });
+    class Users extends Repository {
+      table = 'users';
+    }
+    class Orders extends Repository {
+      table = 'orders';
+      async find() {
+        return `all ${await super.find()}`;
+      }
+    }
+    decorate(Orders, { find: [Cached()] });
+    const providers = [
+      { provide: 'users', useClass: Users },
+      { provide: 'orders', useClass: Orders },
+      { provide: 'tasks', useFactory: () => new Repository('tasks') },
+      { provide: 'teams', useValue: new Repository('teams') },
+      { provide: 'alias', useExisting: 'tasks' },
+    ];
+    const app = await startApp({ providers });
+    const findAll = () => Promise.all(providers.map(({ provide }) => app.get(provide).find()));
+    await findAll();
+    expect([await findAll(), reads]).toEqual([['users', 'all orders', 'tasks', 'teams', 'tasks'], 4]);
+  });
+
+  it('stops an application in which two classes have the same name', async () => {
+    const app = await createApp({ providers: [usersClass(), usersClass()] });
+    expect(await failure(() => app.init())).toEqual(coded('INVALID_OPTION', /"Users.find".*another "name"/));
+    await app.close();
+  });
+
+  it('explains why a method has no cache', async () => {
+    const Users = usersClass();
+    await startApp({ providers: [Users] });
+    const withoutModule = (await startApp({ imports: [], providers: [Users] })).get(Users);
+    for (const users of [new Users(), withoutModule, undefined]) {
+      for (const method of ['find', 'save']) {
+        expect(await failure(() => Users.prototype[method].call(users, { team: 'red' }))).toEqual(
+          coded('UNSUPPORTED', new RegExp(`Users.${method} has no cache.*forRoot.*"new"`)),
+        );
+      }
+    }
+  });
+
+  it.each([
+    [() => Cached({ tll: 1 }), 'INVALID_OPTION', /@Cached.*"ttl"/],
+    [() => decorate(usersClass(), { read: [Cached({ ttl: 'soon' })] }), 'INVALID_DURATION', /ttl/],
+    [
+      () => decorate(usersClass(), { read: [Cached({ key: 'id' })] }),
+      'INVALID_OPTION',
+      /key must be a function/,
+    ],
+    [() => Cached()(usersClass()), 'INVALID_ARGUMENT', /instance method/],
+    [() => Invalidates(['a'])(usersClass().prototype, 'name'), 'INVALID_ARGUMENT', /instance method/],
+    [() => Invalidates('users'), 'INVALID_ARGUMENT', /must be an array/],
+    [() => Invalidates(['']), 'INVALID_NAMESPACE', /empty/],
+    [() => TidemarkModule.forRootAsync({}), 'INVALID_ARGUMENT', /useFactory/],
+    [
+      () => createApp({ imports: [TidemarkModule.forRootAsync({ useFactory() {} })] }),
+      'INVALID_OPTION',
+      /result of useFactory/,
+    ],
+  ])('refuses bad input before any call: %#', async (use, code, message) => {
+    expect(await failure(use)).toEqual(coded(code, message));
+  });
+});
+
+describe('@Invalidates', () => {
+  it('invalidates if the method throws', async () => {
+    const { users } = await start();
+    await users.find('red');
+    users.write = async () => {
+      users.name = 'new';
+      throw new Error('after the write');
+    };
+    await expect(users.save({ team: 'red' })).rejects.toThrow('after the write');
+    expect(await users.find('red')).toBe('new');
+  });
+
+  it('lets the method read its own write, and shows other callers nothing that it read', async () => {
+    const { users } = await start();
+    await users.find('red');
+    const [written, rolledBack] = [gate(), gate()];
+    users.write = async () => {
+      users.name = 'uncommitted';
+      const seen = [await users.find('red'), await users.find('blue')];
+      users.name = 'old';
+      written.open();
+      await rolledBack.opened;
+      return seen;
+    };
+    const saving = users.save({ team: 'red' });
+    await written.opened;
+    expect([await users.find('red'), await users.find('blue')]).toEqual(['old', 'old']);
+    rolledBack.open();
+    expect(await saving).toEqual(['uncommitted', 'uncommitted']);
+  });
+
+  it.each([
+    ['blue', ['new', 'new']],
+    [undefined, ['new', 'old']],
+  ])('covers the arguments before and after the method sets the team to %s', async (team, expected) => {
+    const { users } = await start();
+    await Promise.all([users.find('red'), users.find('blue')]);
+    users.write = async (user) => {
+      user.team = team;
+      users.name = 'new';
+    };
+    await users.save({ team: 'red' });
+    expect([await users.find('red'), await users.find('blue')]).toEqual(expected);
+  });
+
+  it('does not run the method if its namespaces cannot be worked out', async () => {
+    const { users } = await start();
+    await expect(users.save({ name: 'new' })).rejects.toThrow(TypeError);
+    expect(users.name).toBe('old');
+  });
+
+  it('invalidates when the method ends, and again when a transaction around it ends', async () => {
+    const { users, cache } = await start();
+    await users.find('red');
+    const [saved, committed] = [gate(), gate()];
+    const transaction = cache.transaction(async () => {
+      await users.save({ team: 'red', name: 'first' });
+      saved.open();
+      await committed.opened;
+      users.name = 'second';
+    });
+    await saved.opened;
+    expect(await users.find('red')).toBe('first');
+    committed.open();
+    await transaction;
+    expect(await users.find('red')).toBe('second');
+  });
+
+  it('says that the method went through if only the invalidation failed, or reports it on request', async () => {
+    const outcomes = [];
+    for (const failedInvalidation of ['reject', 'report']) {
+      const [inner, onError] = [memory(), vi.fn()];
+      const storage = { ...inner, deleteMany: () => Promise.reject(new Error('down')) };
+      const { users } = await start({ storage, failedInvalidation, onError });
+      users.write = async () => 'saved';
+      outcomes.push(await users.save({ team: 'red' }).catch(({ code, result }) => [code, result]));
+      outcomes.push(onError.mock.calls.some(([{ code }]) => code === 'INVALIDATION_FAILED'));
+      storage.deleteMany = inner.deleteMany;
+    }
+    expect(outcomes).toEqual([['COMMITTED_NOT_INVALIDATED', 'saved'], false, 'saved', true]);
+  });
+
+  it('refuses an Observable, which would write after the invalidation', async () => {
+    const { users } = await start();
+    users.write = () => of(1);
+    expect(await failure(() => users.save({ team: 'red' }))).toEqual(coded('UNSUPPORTED', /lastValueFrom/));
+  });
+});
+
+describe('TidemarkModule', () => {
+  it.each([
+    ['the default storage', () => ({})],
+    ['a given storage', () => ({ storage: memory() })],
+    ['a chain', () => ({ storage: chain({ storage: memory(), ttl: '1m' }, memory()) })],
+  ])('gives each application of one module its own cache, on %s', async (_, options) => {
+    const Users = usersClass();
+    const metadata = { imports: [TidemarkModule.forRoot(options())], providers: [Users] };
+    const [a, b] = [await startApp(metadata), await startApp(metadata)];
+    b.get(Users).name = 'other';
+    expect([await a.get(Users).find('red'), await b.get(Users).find('red')]).toEqual(['old', 'other']);
+    await a.close();
+    expect(await failure(() => a.get(TIDEMARK_CACHE).get('k'))).toEqual(coded('CLOSED'));
+    expect([await b.get(Users).find('red'), b.get(Users).reads]).toEqual(['other', 1]);
+  });
+
+  it('does not give a second application a storage that the first will close', async () => {
+    const imports = [TidemarkModule.forRoot({ storage: { ...memory(), async close() {} } })];
+    await startApp({ imports });
+    expect(await failure(() => createApp({ imports }))).toEqual(coded('INVALID_OPTION', /forRootAsync/));
+  });
+
+  it('lets applications share an instance from useValue only one after the other', async () => {
+    const users = new (usersClass())();
+    const providers = [{ provide: 'users', useValue: users }];
+    const first = await startApp({ providers });
+    await users.find('red');
+    const second = await createApp({ providers });
+    expect(await failure(() => second.init())).toEqual(coded('UNSUPPORTED', /Two running applications/));
+    await first.close();
+    await startApp({ providers });
+    expect([await users.find('red'), users.reads]).toEqual(['old', 2]);
+  });
+
+  it('takes its options from other providers, and serves modules that do not import it', async () => {
+    const Users = usersClass();
+    const config = {
+      module: class Config {},
+      providers: [{ provide: 'ttl', useValue: 5000 }],
+      exports: ['ttl'],
+    };
+    const app = await startApp({
+      imports: [
+        TidemarkModule.forRootAsync({
+          imports: [config],
+          inject: ['ttl'],
+          useFactory: async (ttl) => ({ ttl, clock: { now: () => 1e12 } }),
+        }),
+        { module: class Feature {}, providers: [Users] },
+      ],
+    });
+    await app.get(Users).find('red');
+    expect(await app.get(TIDEMARK_CACHE).namespace('users:red').ttl('Users.find("red")')).toBe(5000);
+  });
+
+  it("uses a test's own cache, and leaves it open", async () => {
+    const [Users, cache] = [usersClass(), open()];
+    const app = await startApp({ providers: [Users] }, (builder) =>
+      builder.overrideProvider(TIDEMARK_CACHE).useValue(cache),
+    );
+    await app.get(Users).find('red');
+    await app.close();
+    expect(await cache.namespace('users:red').get('Users.find("red")')).toBe('old');
+  });
+});

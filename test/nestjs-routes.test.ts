@@ -1,0 +1,160 @@
+import { get } from 'node:http';
+import { Readable } from 'node:stream';
+import { text } from 'node:stream/consumers';
+import {
+  All,
+  Controller,
+  Get,
+  Next,
+  NotFoundException,
+  Req,
+  Res,
+  StreamableFile,
+  UseGuards,
+  VersioningType,
+} from '@nestjs/common';
+import { CachedRoute, TIDEMARK_CACHE } from 'tidemark/nestjs';
+import { expect, it, onTestFinished, vi } from 'vitest';
+import { coded, failure, gatedLoader } from './support';
+import { createApp, decorate } from './support/nest';
+
+/** A controller whose one route calls `handle` with the request. */
+function controller(handle, decorators, controllerOptions = {}) {
+  class Pages {
+    show(request) {
+      return handle(request);
+    }
+  }
+  Req()(Pages.prototype, 'show', 0);
+  Controller(controllerOptions)(decorate(Pages, { show: decorators }));
+  return Pages;
+}
+
+async function serve(controllers, configure = () => {}) {
+  const app = await createApp({ controllers });
+  onTestFinished(() => app.close());
+  configure(app);
+  await app.listen(0, '127.0.0.1');
+  const url = await app.getUrl();
+  const send = (path, init) => fetch(url + path, init);
+  const read = async (path, headers) => (await send(path, { headers })).text();
+  return { url, send, read, cache: app.get(TIDEMARK_CACHE) };
+}
+
+function counter() {
+  let calls = 0;
+  return () => `call ${++calls}`;
+}
+
+it('caches a GET by its URL, in the namespaces of the request, and no other method', async () => {
+  const route = CachedRoute({ namespaces: ({ params }) => [`page:${params.id}`] });
+  const { read, send, cache } = await serve([controller(counter(), [route, All(':id')])]);
+  const readAll = async () => [await read('/a'), await read('/a?x=1'), await read('/b')];
+  await readAll();
+  expect(await readAll()).toEqual(['call 1', 'call 2', 'call 3']);
+  expect(await (await send('/b', { method: 'POST' })).text()).toBe('call 4');
+  await cache.invalidate('page:a');
+  expect(await readAll()).toEqual(['call 5', 'call 6', 'call 3']);
+});
+
+it('shares one run among requests, and does not store it if an invalidation overtook it', async () => {
+  let name = 'old';
+  const handle = gatedLoader(() => name);
+  const arrived = vi.fn(() => ['users']);
+  const { read, cache } = await serve([controller(handle, [Get(), CachedRoute({ namespaces: arrived })])]);
+  const racing = [read('/'), read('/')];
+  await expect.poll(() => [arrived.mock.calls.length, handle.calls]).toEqual([2, 1]);
+  name = 'new';
+  await cache.invalidate('users');
+  handle.release();
+  expect(await Promise.all(racing)).toContain('old');
+  expect([await read('/'), await read('/'), handle.calls]).toEqual(['new', 'new', 2]);
+});
+
+it('adds the user to the key, and runs guards on a hit', async () => {
+  const banned = new Set();
+  const guard = {
+    canActivate(context) {
+      const request = context.switchToHttp().getRequest();
+      request.user = request.headers['x-user'];
+      return !banned.has(request.user);
+    },
+  };
+  const decorators = [Get(), UseGuards(guard), CachedRoute({ vary: (request) => request.user })];
+  const { read, send } = await serve([controller(counter(), decorators)]);
+  const answers = [];
+  for (const user of ['ada', 'bob', undefined, 'undefined', 'ada', undefined])
+    answers.push(await read('/', user && { 'x-user': user }));
+  expect(answers).toEqual([1, 2, 3, 4, 1, 3].map((call) => `call ${call}`));
+  banned.add('ada');
+  expect((await send('/', { headers: { 'x-user': 'ada' } })).status).toBe(403);
+});
+
+it('keeps host names apart', async () => {
+  const { url } = await serve([controller(counter(), [Get(), CachedRoute()])]);
+  const answers = [];
+  for (const host of ['acme.test:1', 'bolt.test:1', 'acme.test:2'])
+    answers.push(await text(await new Promise((resolve) => get(url, { headers: { host } }, resolve))));
+  expect(answers).toEqual(['call 1', 'call 2', 'call 1']);
+});
+
+it('keeps versions of one URL apart', async () => {
+  const controllers = ['1', '2'].map((version) =>
+    controller(() => version, [Get(), CachedRoute()], { version }),
+  );
+  const { read } = await serve(controllers, (app) =>
+    app.enableVersioning({ type: VersioningType.HEADER, header: 'v' }),
+  );
+  expect([await read('/', { v: '1' }), await read('/', { v: '2' })]).toEqual(['1', '2']);
+});
+
+it('stores no exception', async () => {
+  const outcomes = [() => Promise.reject(new NotFoundException()), () => 'found'];
+  const { send } = await serve([controller(() => outcomes.shift()(), [Get(), CachedRoute()])]);
+  expect([(await send('/')).status, (await send('/')).status]).toEqual([404, 200]);
+});
+
+it.each([0, 3, 300_000])(
+  'caches a StreamableFile of a Buffer of %i bytes, with its headers',
+  async (size) => {
+    let calls = 0;
+    const options = { type: 'application/pdf', disposition: 'attachment; filename="a.pdf"' };
+    const handle = () => new StreamableFile(Buffer.alloc(size, ++calls), { ...options });
+    const { send } = await serve([controller(handle, [Get(), CachedRoute()])]);
+    for (const response of [await send('/'), await send('/')]) {
+      const headers = ['type', 'disposition', 'length'].map((name) =>
+        response.headers.get(`content-${name}`),
+      );
+      expect(headers).toEqual([options.type, options.disposition, `${size}`]);
+      expect(Buffer.from(await response.arrayBuffer()).equals(Buffer.alloc(size, 1))).toBe(true);
+    }
+  },
+);
+
+it('gives each request a stream of its own, and stores none', async () => {
+  const handle = gatedLoader(() => new StreamableFile(Readable.from(['one ', 'two'])));
+  const arrived = vi.fn(() => []);
+  const { read } = await serve([controller(handle, [Get(), CachedRoute({ namespaces: arrived })])]);
+  const together = [read('/'), read('/')];
+  await expect.poll(() => [arrived.mock.calls.length, handle.calls]).toEqual([2, 1]);
+  handle.release();
+  expect([...(await Promise.all(together)), await read('/'), handle.calls]).toEqual([
+    'one two',
+    'one two',
+    'one two',
+    3,
+  ]);
+});
+
+it.each([Res(), Res({ passthrough: true }), Next()])(
+  'refuses a handler that takes the response: %#',
+  async (parameter) => {
+    class Pages {
+      show() {}
+    }
+    parameter(Pages.prototype, 'show', 0);
+    expect(await failure(() => decorate(Pages, { show: [CachedRoute()] }))).toEqual(
+      coded('UNSUPPORTED', /@Res\(\).*@Header\(\)/),
+    );
+  },
+);

@@ -1,0 +1,31 @@
+import 'reflect-metadata';
+import { Test } from '@nestjs/testing';
+import { TidemarkModule } from 'tidemark/nestjs';
+import { onTestFinished } from 'vitest';
+
+/** Applies decorators to methods as the compiler would, the last one first. Returns the class. */
+export function decorate(type, decoratorsByMethod) {
+  for (const [name, decorators] of Object.entries(decoratorsByMethod)) {
+    const descriptor = Object.getOwnPropertyDescriptor(type.prototype, name);
+    Object.defineProperty(
+      type.prototype,
+      name,
+      Reflect.decorate(decorators, type.prototype, name, descriptor),
+    );
+  }
+  return type;
+}
+
+/** An application, not yet started. Without `imports` it has a cache in memory. */
+export async function createApp(metadata, adjust = (builder) => builder) {
+  const builder = Test.createTestingModule({ imports: [TidemarkModule.forRoot()], ...metadata });
+  const module = await adjust(builder).compile();
+  return module.createNestApplication({ logger: false, forceCloseConnections: true });
+}
+
+/** A running application, which is closed when the test ends. */
+export async function startApp(metadata, adjust) {
+  const app = await (await createApp(metadata, adjust)).init();
+  onTestFinished(() => app.close());
+  return app;
+}
