@@ -1,5 +1,5 @@
 import { cpSync, existsSync, readdirSync, readFileSync, realpathSync, writeFileSync } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { basename, dirname, join, resolve } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { startMemcached, startPostgres, startRedis } from '../../scripts/servers.mjs';
 import { filesIn, tempFolder } from '../../test/support';
@@ -48,6 +48,9 @@ const TSC_FLAGS = ['--noEmit', '--strict', '--module', 'node16', '--target', 'es
 
 const { tarball, gitUrl, project } = await pack();
 const [example] = examplesOf('docs/guides/start.md');
+const [commonJsLine, esModuleLine] = [
+  ...readFileSync('docs/guides/install.md', 'utf8').matchAll(/^npx (esbuild [^`]*)\n```/gm),
+].map(([, line]) => line);
 const asCommonJs = (code) =>
   `${code.replace(/^import (.*) from (.*);$/m, 'const $1 = require($2);\n(async () => {')}})();`;
 
@@ -156,49 +159,60 @@ describe.each([
     expect(targets.filter((target) => !existsSync(join(home, target)))).toEqual([]);
   });
 
-  it("runs in an ES module bundle made with the manual's esbuild line", async () => {
-    const servers = await Promise.all([during(startMemcached()), during(startRedis())]);
+  /** Writes an application that uses both clients and the SQL parser. It prints a row, its hits and its errors. */
+  async function writeSqlApp(): Promise<void> {
+    const [memcached, redis, { url }] = await Promise.all(
+      [startMemcached(), startRedis(), startPostgres()].map(during),
+    );
     const app = `
+      import pg from 'pg';
       import { chain, createCache } from 'tidemark';
       import { memcached } from 'tidemark/memcached';
       import { redis } from 'tidemark/redis';
-      const cache = createCache({ storage: chain(memcached('${servers[0].address}'), redis('${servers[1].address}')), timeout: '20s' });
-      await cache.set('k', 'bundled');
-      console.log(await cache.get('k'));
-      await cache.close();`;
+      import { cachePool } from 'tidemark/sql';
+      const codes = new Set();
+      // The parser's own loader would print here if it looked for a file.
+      console.error = console.log;
+      const storage = chain(memcached('${memcached.address}'), redis('${redis.address}'));
+      const cache = createCache({ storage, timeout: '20s', onError: ({ code }) => codes.add(code) });
+      const pool = cachePool(new pg.Pool({ connectionString: '${url}' }), cache);
+      (async () => {
+        for (const text of ['create table t as select 1 as n', 'table t']) await pool.query(text);
+        console.log((await pool.query('table t')).rows[0].n, cache.stats().hits, ...codes);
+        await pool.query('drop table t');
+        await pool.end();
+        await cache.close();
+      })();`;
     writeFileSync(join(cwd, 'app.mjs'), app);
-    const [, line] = /^npx (esbuild [^`]*)^```/m.exec(readFileSync('docs/guides/install.md', 'utf8'));
-    await run('sh', ['-c', line], { cwd, env: { PATH: `${tool('')}:${process.env.PATH}` } });
-    // From a folder without node_modules.
-    const alone = join(tempFolder(), 'app.mjs');
-    cpSync(join(cwd, 'dist/app.mjs'), alone);
-    expect(await node([alone])).toBe('bundled\n');
+  }
+
+  /** Runs an esbuild line, and returns the path of a copy of its bundle in a folder without node_modules. */
+  async function bundle(line: string): Promise<string> {
+    const env = { PATH: `${tool('')}:${process.env.PATH}`, NODE_PATH: resolve('node_modules') };
+    await run('sh', ['-c', line], { cwd, env });
+    const [, outfile] = /--outfile=(\S+)/.exec(line);
+    const alone = join(tempFolder(), basename(outfile));
+    cpSync(join(cwd, outfile), alone);
+    return alone;
+  }
+
+  it.each([
+    ['CommonJS', commonJsLine],
+    ['ES module', esModuleLine],
+    ['CommonJS, --external:libpg-query', `${commonJsLine} --external:libpg-query`],
+  ])("caches queries in a bundle made with the manual's esbuild line: %s", async (_, line) => {
+    await writeSqlApp();
+    expect(await node([await bundle(line)])).toBe('1 1\n');
   });
 
-  it('runs a cached pool in a bundle: cached with the parser beside it, and uncached without', async () => {
-    const { url } = await during(startPostgres());
-    const app = `
-      const { createCache } = require('tidemark');
-      const codes = new Set();
-      const cache = createCache({ onError: ({ code }) => codes.add(code) });
-      const pool = require('tidemark/sql').cachePool(new (require('pg').Pool)({ connectionString: '${url}' }), cache);
-      (async () => {
-        for (const text of ['create table if not exists t as select 1 as n', 'table t']) await pool.query(text);
-        console.log((await pool.query('table t')).rows[0].n, cache.stats().hits, ...codes);
-        await pool.end();
-      })();`;
-    writeFileSync(join(cwd, 'sql.cjs'), app);
-    const env = { NODE_PATH: resolve('node_modules') };
-    const outputs = [];
-    for (const flags of [['--external:libpg-query'], []]) {
-      await run(
-        tool('esbuild'),
-        ['sql.cjs', '--bundle', '--platform=node', '--outfile=dist/sql.cjs', ...flags],
-        { cwd, env },
-      );
-      outputs.push(await node(['dist/sql.cjs'], { cwd }));
-    }
-    expect(outputs).toEqual(['1 1\n', '1 0 UNSUPPORTED\n']);
+  it('reports a parser that cannot load, and runs queries uncached', async () => {
+    await writeSqlApp();
+    const app = await bundle(commonJsLine);
+    // pg probes `Response`, which loads Node's own fetch, and that crashes without WebAssembly.
+    const withoutFetch = '--import=data:text/javascript,delete globalThis.Response';
+    // Without WebAssembly the parser throws at once. With too little memory for it, a promise rejects later.
+    for (const flag of ['--jitless', '--wasm-max-mem-pages=16'])
+      expect(await node([withoutFetch, flag, app])).toBe('1 0 UNSUPPORTED\n');
   });
 
   it('loads no network client with the main entry point', async () => {
