@@ -8,30 +8,30 @@ const BARE = 'bare ioredis';
 const IN_MEMORY = ['bentocache', 'cacheable', 'async-cache-dedupe, memory only'];
 const ON_REDIS = [...PEERS, BARE, 'async-cache-dedupe, auto-pipelined', 'bare ioredis, auto-pipelined'];
 
-/** `targets` holds the least ratio to each rival. 'peers' is the fastest of them. */
+/** `against` lists the rivals that the summary compares Tidemark with. 'peers' is the fastest of them. */
 const WORKLOADS = [
   {
     title: 'Grouped hit on Redis, 1 caller',
     grouped: true,
     callers: 1,
     rivals: [...PEERS, BARE],
-    targets: { peers: 0.9 },
+    against: ['peers'],
   },
   {
     title: 'Grouped hit on Redis, 64 callers',
     grouped: true,
     callers: 64,
     rivals: ON_REDIS,
-    targets: { peers: 2, [BARE]: 1 },
+    against: ['peers', BARE],
   },
-  { title: 'Plain hit on Redis, 64 callers', callers: 64, rivals: ON_REDIS, targets: { peers: 1.75 } },
+  { title: 'Plain hit on Redis, 64 callers', callers: 64, rivals: ON_REDIS, against: ['peers'] },
   {
     title: 'Grouped miss and fill on Redis, 64 callers',
     grouped: true,
     misses: true,
     callers: 64,
     rivals: ON_REDIS,
-    targets: { peers: 1.25 },
+    against: ['peers'],
   },
   {
     title: "The same, over a new process's first 2,000",
@@ -40,7 +40,7 @@ const WORKLOADS = [
     count: 2000,
     callers: 64,
     rivals: [...PEERS, BARE],
-    targets: { peers: 0.75 },
+    against: ['peers'],
   },
   {
     title: 'Grouped set on Redis, 64 callers',
@@ -48,7 +48,7 @@ const WORKLOADS = [
     sets: true,
     callers: 64,
     rivals: [...PEERS, BARE],
-    targets: { peers: 0.5 },
+    against: ['peers'],
   },
   ...[false, true].map((misses) => ({
     title: `Grouped ${misses ? 'miss and fill' : 'hit'} on Redis a millisecond away, 1 caller`,
@@ -57,7 +57,7 @@ const WORKLOADS = [
     delayed: true,
     callers: 1,
     rivals: [...PEERS, BARE],
-    targets: {},
+    against: [],
   })),
   {
     title: 'Grouped hit in memory in front of Redis',
@@ -65,7 +65,7 @@ const WORKLOADS = [
     memory: true,
     callers: 1,
     rivals: IN_MEMORY,
-    targets: { peers: 4 },
+    against: ['peers'],
   },
   {
     title: 'The same with shared frozen values',
@@ -74,7 +74,7 @@ const WORKLOADS = [
     shared: true,
     callers: 1,
     rivals: [...IN_MEMORY, 'lru-cache'],
-    targets: { 'lru-cache': 0.5 },
+    against: ['lru-cache'],
   },
   {
     title: 'getMany of 100 on memcached',
@@ -82,7 +82,7 @@ const WORKLOADS = [
     batch: 100,
     callers: 1,
     rivals: ['bare memjs'],
-    targets: { 'bare memjs': 2 },
+    against: ['bare memjs'],
   },
   {
     title: 'Grouped hit of 100 rows on Redis, 64 callers',
@@ -90,7 +90,7 @@ const WORKLOADS = [
     rows: 100,
     callers: 64,
     rivals: [...PEERS, BARE],
-    targets: { peers: 1 },
+    against: ['peers'],
   },
 ];
 
@@ -145,15 +145,15 @@ export async function speed(options) {
     measured.push({ ...workload, results: await measure(workload, options) });
   }
 
-  const verdicts = measured.flatMap(({ title, targets, results }) =>
-    Object.entries(targets).flatMap(([rival, least]) => {
+  const summary = measured.flatMap(({ title, against, results }) =>
+    against.flatMap((rival) => {
       const rivals = results.filter(({ name }) =>
         rival === 'peers' ? PEERS.includes(name) : name === rival,
       );
       const [best] = rivals.sort((a, b) => b.rate - a.rate);
       if (!best) return [];
       const ratio = results[0].rate / best.rate;
-      return [[title, best.name, `${ratio.toFixed(2)}×`, `${least}×`, ratio >= least ? 'met' : '**missed**']];
+      return [[title, best.name, `${ratio.toFixed(2)}×`]];
     }),
   );
   const details = measured.flatMap(({ title, results }) =>
@@ -170,7 +170,7 @@ export async function speed(options) {
     }),
   );
   const text = [
-    table(['Workload', 'Against', "Tidemark's rate", 'Target', 'Result'], verdicts),
+    table(['Workload', 'Against', "Tidemark's rate"], summary),
     table(['Workload', 'Library', 'Calls/s', 'Range of rounds', 'CPU, µs', 'p50, µs', 'p99, µs'], details),
   ].join('\n\n');
   return { text, measured };

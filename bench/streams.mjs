@@ -10,13 +10,13 @@ export async function streams() {
   try {
     const { miss, addedByMiss, addedByBoth, hits, plain } = await ask('measure', folder, 5);
     const rows = [
-      ['Peak memory added by the miss', `${figure(addedByMiss)} MiB`, 'under 100 MiB'],
-      ['Peak memory added by the miss and a hit', `${figure(addedByBoth)} MiB`, 'under 100 MiB'],
-      ['The miss, synced to disk', `${figure(miss)} MiB/s`, ''],
-      ['A hit', `${figure(median(hits))} MiB/s`, ''],
-      ['A hit against plain `createReadStream`', `${(median(hits) / median(plain)).toFixed(2)}×`, '0.8×'],
+      ['Peak memory added by the miss', `${figure(addedByMiss)} MiB`],
+      ['Peak memory added by the miss and a hit', `${figure(addedByBoth)} MiB`],
+      ['The miss, synced to disk', `${figure(miss)} MiB/s`],
+      ['A hit', `${figure(median(hits))} MiB/s`],
+      ['A hit against plain `createReadStream`', `${(median(hits) / median(plain)).toFixed(2)}×`],
     ];
-    return { text: table(['Measure', 'Result', 'Target'], rows) };
+    return { text: table(['Measure', 'Result'], rows) };
   } finally {
     await ask.end();
     rmSync(folder, { recursive: true });

@@ -9,6 +9,9 @@ import { brotliCompressSync, constants } from 'node:zlib';
 
 const require = createRequire(import.meta.url);
 const LAST_BUILD = 'node_modules/.cache/tidemark-build';
+const WASM_CREDIT = `The WebAssembly is that package's build of libpg_query (copyright Lukas Fittl, BSD 3-Clause License), which
+contains PostgreSQL's parser (copyright PostgreSQL Global Development Group and The Regents of the University of
+California, PostgreSQL License).`;
 
 /** A hash of the build's inputs and of its output, so that a deleted or edited dist is also noticed. */
 function fingerprint() {
@@ -66,7 +69,7 @@ async function embedParser() {
     bundle: true,
     platform: 'node',
     target: 'node20',
-    banner: { js: `/*! Contains libpg-query ${version} and @pgsql/types.\n\n${license}*/` },
+    banner: { js: `/*! Contains libpg-query ${version} and @pgsql/types.\n\n${license}\n${WASM_CREDIT}\n*/` },
     plugins: [{ name: 'embed-wasm', setup: replaceLoader }],
   });
   // It described the file that tsc wrote.

@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { expect, it } from 'vitest';
 import { pages } from './support/manual';
 
-it('every link in the manual leads somewhere, and the README lists every page', () => {
+it('every link in the manual leads somewhere, and the index lists every page', () => {
   const anchorsOf = (page) =>
     [...readFileSync(page, 'utf8').matchAll(/^#+ (.*)$/gm)].map(([, title]) =>
       title
@@ -13,7 +13,7 @@ it('every link in the manual leads somewhere, and the README lists every page', 
     );
   for (const page of pages) {
     for (const [link, file, anchor] of readFileSync(page, 'utf8').matchAll(
-      /\]\((?=[\w#])([\w./-]*)(?:#([\w-]+))?\)/g,
+      /\]\((?=[\w#.])([\w./-]*)(?:#([\w-]+))?\)/g,
     )) {
       const target = file ? join(dirname(page), file) : page;
       expect(existsSync(target) && (!anchor || anchorsOf(target).includes(anchor)), `${page}: ${link}`).toBe(
@@ -21,5 +21,7 @@ it('every link in the manual leads somewhere, and the README lists every page', 
       );
     }
   }
-  for (const page of pages.slice(1)) expect(readFileSync('README.md', 'utf8')).toContain(`(${page})`);
+  const index = readFileSync('docs/README.md', 'utf8');
+  for (const page of pages.filter((page) => !page.endsWith('README.md')))
+    expect(index).toContain(`(${page.slice('docs/'.length)})`);
 });

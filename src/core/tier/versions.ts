@@ -66,7 +66,7 @@ export class VersionKeys {
       const { stamp, confirmed } = this.propose(keys, read, life);
       if (!confirmed || (await confirmed)) return stamp;
     }
-    throw this.#client.failure('keeps losing namespace keys. Give it more memory.');
+    throw this.#client.failure('keeps losing version keys. Give it more memory.');
   }
 
   /** A guess at the current versions, for a storage that can use one. */
@@ -89,7 +89,7 @@ export class VersionKeys {
     // Rule 7: a mint that was sent before the read may have landed and been invalidated, with its reply still on its way.
     const running = this.#minting.get(key);
     if (running && running.sentMoment > readMoment) return running;
-    if (unreadable) this.#client.reportUnreadable('its namespace key does not hold a version');
+    if (unreadable) this.#client.reportUnreadable('its version key does not hold a version');
     const ttl = this.expiry.ttlFor(life);
     const version = newVersion(this.#runtime.clock.now(), ttl);
     const won = this.#client.mints
