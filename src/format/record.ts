@@ -292,3 +292,12 @@ function readTags(text: string): string[] {
 function malformed(): Error {
   return new Error('its layout is unknown to this release');
 }
+
+/** Like `readRecord`, but returns `undefined` for absent or unreadable bytes. */
+export function recordIn(slot: string, bytes: Uint8Array | undefined): StoredRecord | undefined {
+  try {
+    return bytes && readRecord(slot, bytes);
+  } catch {
+    return undefined;
+  }
+}

@@ -5,6 +5,7 @@ import type { Scope } from '../../format/keys';
 import {
   isHint,
   readRecord,
+  recordIn,
   type StoredEntry,
   type StoredRecord,
   stampHasVersion,
@@ -48,12 +49,8 @@ export function liveEntryIn(
   bytes: Uint8Array | undefined,
   now: number,
 ): StoredEntry | undefined {
-  try {
-    const record = bytes && readRecord(slot, bytes);
-    return record?.kind === 'entry' && record.payload && now < record.expiresAt ? record : undefined;
-  } catch {
-    return undefined;
-  }
+  const record = recordIn(slot, bytes);
+  return record?.kind === 'entry' && record.payload && now < record.expiresAt ? record : undefined;
 }
 
 /** Fills in the lease and the entry that the view's bytes hold, valid or not. */

@@ -1,10 +1,11 @@
 import type { StoredLease } from '../../format/record';
+import { recordIn } from '../../format/record';
 import { groupBy } from '../../util/group';
 import { HighChurnMap } from '../../util/high-churn-map';
 import type { Runtime } from '../runtime/runtime';
 import { isFailure } from '../server/storage-client';
 import type { Tier } from '../tier/tier';
-import { followEdit, type LeaseHolder, recordIn, releaseOf, renewalOf, SERIAL_RANGE } from './lease';
+import { followEdit, type LeaseHolder, releaseOf, renewalOf, SERIAL_RANGE } from './lease';
 import { LAPSE } from './wait';
 
 const RENEWAL_INTERVAL = 750;

@@ -6,7 +6,7 @@ import {
   identifyingBytes,
   type Lease,
   type Purpose,
-  readRecord,
+  recordIn,
   type StoredEntry,
   type StoredRecord,
   writeLease,
@@ -150,15 +150,6 @@ export function followEdit(lease: HeldLease, found: StoredRecord | undefined): b
     carriedUntil: recordIn(lease.slot, carried)?.keepUntil ?? 0,
   });
   return true;
-}
-
-/** Nothing if the bytes are unreadable, and so are served by no read. */
-export function recordIn(slot: string, bytes: Uint8Array | undefined): StoredRecord | undefined {
-  try {
-    return bytes && readRecord(slot, bytes);
-  } catch {
-    return undefined;
-  }
 }
 
 /** A holder, and what it saw in its slot. */

@@ -8,6 +8,7 @@
 // a swap that was prepared earlier, by any release, cannot bring the old entry back.
 import {
   isHint,
+  recordIn,
   type StoredEntry,
   type StoredLease,
   stampOf,
@@ -18,7 +19,6 @@ import { type Commit, newCommit, swapFor } from '../slot/commit';
 import {
   followEdit,
   type HeldLease,
-  recordIn,
   SERIAL_RANGE,
   SERIAL_VARIANTS,
   STORAGE_TTL,

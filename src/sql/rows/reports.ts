@@ -10,7 +10,7 @@ import { namesToInvalidate } from '../analysis/writes';
 import type { Change, RowTable, RowTables } from './tables';
 
 /** Beyond this many namespaces, an invalidation drops the whole table that has the most. */
-const MAX_NAMESPACES = 4000;
+const MAX_ROW_NAMESPACES = 4000;
 /** While this many deletes wait for a retry, rows are not named. The retry queue would otherwise overflow. */
 const MAX_PENDING_DELETES = 1000;
 
@@ -26,7 +26,7 @@ export class ChangedRows implements RowInvalidation {
   /** `pendingDeletes` is the length of the cache's retry queue. */
   constructor(rowTables: RowTables, reports: Iterable<string>, pendingDeletes: number) {
     for (const report of reports) this.#add(rowTables, report);
-    let room = pendingDeletes < MAX_PENDING_DELETES ? MAX_NAMESPACES : 0;
+    let room = pendingDeletes < MAX_PENDING_DELETES ? MAX_ROW_NAMESPACES : 0;
     for (const [table, { relations, rows }] of [...this.#byTable].sort(
       ([, a], [, b]) => a.rows.size - b.rows.size,
     )) {
