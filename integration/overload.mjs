@@ -86,7 +86,7 @@ console.log(
         `${total(({ deletes }) => deletes.resolved)}, ${total(({ deletes }) => deletes.rejected)}`,
       ],
       ['The slowest delete', `${Math.round(Math.max(...reports.map(({ deletes }) => deletes.slowest)))} ms`],
-      ['From the thaw until every server is in use and no delete is owed', seconds(0)],
+      ['From the thaw until every server is in use and no delete awaits a retry', seconds(0)],
       ['From the end of the load until every read is answered', seconds(1)],
       ['Stale reads', `${stale.length} of ${total(({ history }) => history.reads.length)} checked`],
       ['Breakers that opened on a healthy server', wronglyOpened.length],

@@ -286,6 +286,29 @@ describe.each(releases)('release %s', (_, release) => {
           expect([await a.get('k'), await b.get('k')]).toEqual([expected, expected]);
         });
 
+        it.each([
+          ['earlier', [0, 1]],
+          ['later', [1, 0]],
+        ])(
+          'never serves the old entry once one of two bypasses has resolved, the %s first',
+          async (_, order) => {
+            const handles = open({ versioning }).map((cache) => cache.namespace('n'));
+            await handles[0].set('k', 'old');
+            const loaders = [gatedLoader('earlier'), gatedLoader('later')];
+            const running = [];
+            for (const [i, build] of builds.entries()) {
+              running.push(build.withBypass('read', () => handles[i].getOrLoad('k', loaders[i])));
+              await loaders[i].entered;
+            }
+            for (const i of order) {
+              loaders[i].release();
+              await running[i];
+              for (const handle of handles) expect(await handle.get('k')).not.toBe('old');
+            }
+            for (const handle of handles) expect([undefined, 'later']).toContain(await handle.get('k'));
+          },
+        );
+
         it('counts exactly, and lets one setIfAbsent win, when both try at once', async () => {
           const handles = open({ versioning }).map((cache) => cache.namespace('n'));
           const counts = Array.from({ length: 30 }, (_, i) => i + 1);
