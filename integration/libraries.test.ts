@@ -182,6 +182,41 @@ it("TypeORM: entitiesOf lists a data source's entities and embedded classes", as
   ]);
 });
 
+it('TypeORM: an entity with a lazy relation comes back able to load it', async () => {
+  class Shop {}
+  class Item {}
+  const id = { type: 'int', primary: true };
+  const owner = { type: 'many-to-one', target: 'Shop', joinColumn: { name: 'shop' }, lazy: true };
+  const entities = [
+    new EntitySchema({
+      name: 'Shop',
+      target: Shop,
+      tableName: 'shops',
+      columns: { id, name: { type: 'text' } },
+    }),
+    new EntitySchema({
+      name: 'Item',
+      target: Item,
+      tableName: 'items',
+      columns: { id },
+      relations: { owner },
+    }),
+  ];
+  const source = await new DataSource({ type: 'postgres', url: server.url, entities }).initialize();
+  onTestFinished(() => source.destroy());
+  for (const relations of [{}, { owner: true }]) {
+    const back = await cached(
+      await source.manager.findOne(Item, { where: { id: 2 }, relations }),
+      entitiesOf(source),
+    );
+    expect([back.constructor, back.id, await back.owner]).toStrictEqual([
+      Item,
+      2,
+      Object.assign(new Shop(), { id: 1, name: 'corner' }),
+    ]);
+  }
+});
+
 it('TypeORM: each entity is registered', async () => {
   class Shop extends BaseEntity {}
   class Item {

@@ -1,4 +1,5 @@
-import { Injectable, Scope, SetMetadata } from '@nestjs/common';
+import { Inject, Injectable, Res, Scope, SetMetadata } from '@nestjs/common';
+import { LazyModuleLoader, REQUEST } from '@nestjs/core';
 import { of } from 'rxjs';
 import { chain, memory, withBypass } from 'tidemark';
 import { Cached, Invalidates, TIDEMARK_CACHE, TidemarkModule } from 'tidemark/nestjs';
@@ -141,11 +142,91 @@ describe('@Cached', () => {
     await app.close();
   });
 
+  it('refuses the same name in a module that is loaded lazily', async () => {
+    const [Early, Late] = [usersClass(), usersClass()];
+    const app = await startApp({ providers: [Early] });
+    await app.get(Early).find('red');
+    const lazy = await app.get(LazyModuleLoader).load(() => ({ module: class Lazy {}, providers: [Late] }));
+    expect(await failure(() => lazy.get(Late).find('red'))).toEqual(coded('INVALID_OPTION', /"Users.find"/));
+  });
+
+  it('keeps apart the providers of one class, which may have different dependencies', async () => {
+    class Repository {
+      constructor(db) {
+        this.db = db;
+      }
+      async find() {
+        return this.db;
+      }
+    }
+    Inject('db')(decorate(Repository, { find: [Cached()] }), undefined, 0);
+    const on = (db, module) => ({ module, providers: [Repository, { provide: 'db', useValue: db }] });
+    const app = await startApp({
+      imports: [TidemarkModule.forRoot(), on('eu', class Europe {}), on('us', class America {})],
+    });
+    const results = [];
+    for (const repository of app.get(Repository, { each: true })) results.push(await repository.find());
+    expect(results.sort()).toEqual(['eu', 'us']);
+
+    class Region {}
+    const unclear = await createApp({
+      imports: [TidemarkModule.forRoot(), on('eu', Region), on('us', Region)],
+    });
+    expect(await failure(() => unclear.init())).toEqual(coded('INVALID_OPTION', /provider's token/));
+  });
+
+  it.each([
+    [Injectable({ scope: Scope.REQUEST }), /request-scoped/],
+    [(type) => Inject(REQUEST)(type, undefined, 0), /request-scoped/],
+    [Injectable({ scope: Scope.TRANSIENT }), /transient/],
+  ])(
+    'stops an application in which a provider with many instances has no key: %#',
+    async (decorator, scope) => {
+      const Users = usersClass();
+      decorator(Users);
+      const app = await createApp({ providers: [Users] });
+      expect(await failure(() => app.init())).toEqual(
+        coded('INVALID_OPTION', new RegExp(`${scope.source}.*Users.find.*"key"`)),
+      );
+    },
+  );
+
+  it('takes a query object as Fastify makes it, and none that inherits data', async () => {
+    const { users } = await start();
+    const inheriting = (fields) =>
+      Object.assign(Object.create(Object.assign(Object.create(null), fields)), { page: '1' });
+    for (let i = 0; i < 2; i++) await users.find('red', inheriting({}));
+    expect(users.reads).toBe(1);
+    expect(await failure(() => users.find('red', inheriting({ size: '9' })))).toEqual(coded('INVALID_KEY'));
+  });
+
+  it.each([
+    [Cached(), undefined, 'UNSUPPORTED'],
+    [Cached(), { passthrough: true }, 'UNSUPPORTED'],
+    [Invalidates(['a']), undefined, 'UNSUPPORTED'],
+    [Invalidates(['a']), { passthrough: true }, 'accepted'],
+  ])('refuses a handler that would answer without the cache: %#', async (decorator, options, expected) => {
+    class Pages {
+      async show() {}
+    }
+    Res(options)(Pages.prototype, 'show', 0);
+    const decorating = (async () => decorate(Pages, { show: [decorator] }))();
+    expect(
+      await decorating.then(
+        () => 'accepted',
+        ({ code }) => code,
+      ),
+    ).toBe(expected);
+  });
+
   it('explains why a method has no cache', async () => {
     const Users = usersClass();
     await startApp({ providers: [Users] });
     const withoutModule = (await startApp({ imports: [], providers: [Users] })).get(Users);
-    for (const users of [new Users(), withoutModule, undefined]) {
+    const mocked = await startApp({ imports: [], providers: [Users] }, (builder) =>
+      builder.useMocker(() => ({})),
+    );
+    for (const users of [new Users(), withoutModule, mocked.get(Users), undefined]) {
       for (const method of ['find', 'save']) {
         expect(await failure(() => Users.prototype[method].call(users, { team: 'red' }))).toEqual(
           coded('UNSUPPORTED', new RegExp(`Users.${method} has no cache.*forRoot.*"new"`)),
@@ -280,6 +361,12 @@ describe('TidemarkModule', () => {
     await a.close();
     expect(await failure(() => a.get(TIDEMARK_CACHE).get('k'))).toEqual(coded('CLOSED'));
     expect([await b.get(Users).find('red'), b.get(Users).reads]).toEqual(['other', 1]);
+  });
+
+  it('stops an application that imports it twice', async () => {
+    const feature = { module: class Feature {}, imports: [TidemarkModule.forRoot()] };
+    const app = await createApp({ imports: [TidemarkModule.forRoot(), feature] });
+    expect(await failure(() => app.init())).toEqual(coded('INVALID_OPTION', /imported twice/));
   });
 
   it('does not give a second application a storage that the first will close', async () => {

@@ -4,28 +4,32 @@ import { text } from 'node:stream/consumers';
 import {
   All,
   Controller,
+  createParamDecorator,
   Get,
+  Headers,
   Next,
   NotFoundException,
   Req,
   Res,
+  Sse,
   StreamableFile,
   UseGuards,
+  UseInterceptors,
   VersioningType,
 } from '@nestjs/common';
+import { NEVER } from 'rxjs';
 import { CachedRoute, TIDEMARK_CACHE } from 'tidemark/nestjs';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { coded, failure, gatedLoader } from './support';
 import { createApp, decorate } from './support/nest';
 
-/** A controller whose one route calls `handle` with the request. */
+/** A controller whose one route calls `handle`. */
 function controller(handle, decorators, controllerOptions = {}) {
   class Pages {
-    show(request) {
-      return handle(request);
+    show() {
+      return handle();
     }
   }
-  Req()(Pages.prototype, 'show', 0);
   Controller(controllerOptions)(decorate(Pages, { show: decorators }));
   return Pages;
 }
@@ -85,7 +89,8 @@ it('adds the user to the key, and runs guards on a hit', async () => {
   const answers = [];
   for (const user of ['ada', 'bob', undefined, 'undefined', 'ada', undefined])
     answers.push(await read('/', user && { 'x-user': user }));
-  expect(answers).toEqual([1, 2, 3, 4, 1, 3].map((call) => `call ${call}`));
+  // A request with no user is never cached.
+  expect(answers).toEqual([1, 2, 3, 4, 1, 5].map((call) => `call ${call}`));
   banned.add('ada');
   expect((await send('/', { headers: { 'x-user': 'ada' } })).status).toBe(403);
 });
@@ -158,3 +163,44 @@ it.each([Res(), Res({ passthrough: true }), Next()])(
     );
   },
 );
+
+it('does not cache a request if an item of `vary` is undefined, but does if it is null', async () => {
+  const vary = ({ path }) => ['en', path === '/null' ? null : undefined];
+  const { read } = await serve([controller(counter(), [Get(':id'), CachedRoute({ vary })])]);
+  const answers = [];
+  for (const path of ['/missing', '/missing', '/null', '/null']) answers.push(await read(path));
+  expect(answers).toEqual(['call 1', 'call 2', 'call 3', 'call 3']);
+});
+
+it.each([Req(), Headers('x-user'), createParamDecorator(() => 'user')()])(
+  'needs `vary` if the handler takes more than the URL: %#',
+  async (parameter) => {
+    class Pages {
+      show() {}
+    }
+    parameter(Pages.prototype, 'show', 0);
+    expect(await failure(() => decorate(Pages, { show: [CachedRoute()] }))).toEqual(
+      coded('INVALID_OPTION', /"vary"/),
+    );
+    decorate(Pages, { show: [CachedRoute({ vary: () => null })] });
+  },
+);
+
+it("runs the route's own interceptor on a hit, and refuses the order in which it would not", async () => {
+  const intercept = vi.fn((_, next) => next.handle());
+  const { read, send } = await serve([
+    controller(counter(), [Get('above'), CachedRoute(), UseInterceptors({ intercept })]),
+    controller(counter(), [Get('below'), UseInterceptors({ intercept }), CachedRoute()]),
+  ]);
+  expect([await read('/above'), await read('/above'), intercept.mock.calls.length]).toEqual([
+    'call 1',
+    'call 1',
+    2,
+  ]);
+  expect((await send('/below')).status).toBe(500);
+});
+
+it('refuses server-sent events, whose last value never comes', async () => {
+  const { read } = await serve([controller(() => NEVER, [Sse(), CachedRoute()])]);
+  expect(await read('/')).toMatch(/cannot be cached|Internal server error/);
+});

@@ -232,7 +232,7 @@ describe('key', () => {
 
   it.each([
     [() => undefined, /returned undefined/],
-    [async () => 1, /Promise.*Make "key" return plain data/],
+    [async () => 1, /Promise.*Make "key" return plain data.*not a promise\.$/],
     [(filter) => [filter], /key\(…\)\[0\] is an instance of Filter/],
   ])('refuses a result that identifies nothing: %#', async (key, message) => {
     const list = open().wrap(() => 1, { name: 'f', key });

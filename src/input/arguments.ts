@@ -141,7 +141,8 @@ class ArgumentWriter {
     }
     const kind = prototype === null ? 'Object' : builtInName(prototype);
     if (!kind || !DATA_CLASSES.includes(kind)) {
-      const otherFix = hasUnwritableField(value) ? undefined : this.#classes.advise(prototype as object);
+      const mayRegister = !this.#option && !hasUnwritableField(value);
+      const otherFix = mayRegister ? this.#classes.advise(prototype as object) : undefined;
       throw this.#refusal(path, kindOfInstance(value), otherFix);
     }
     if (kind === 'Object') {

@@ -1,4 +1,5 @@
 import type { Class } from '../codec/classes/serializer';
+import type { ClassCodec } from '../codec/codec';
 import { TidemarkError } from '../errors';
 
 /** The part of TypeORM's `DataSource` that `entitiesOf` reads. */
@@ -13,6 +14,8 @@ interface DataSource {
 interface EntityMetadata {
   target: unknown;
   allEmbeddeds: readonly { type: unknown }[];
+  lazyRelations: readonly unknown[];
+  create(queryRunner: undefined, options: { fromDeserializer: boolean }): object;
 }
 
 /**
@@ -21,16 +24,40 @@ interface EntityMetadata {
  * @example
  * createCache({ codec: msgpack({ classes: entitiesOf(dataSource) }) });
  */
-export function entitiesOf(dataSource: DataSource): Class[] {
+export function entitiesOf(dataSource: DataSource): (Class | ClassCodec)[] {
   if (dataSource?.isInitialized !== true) {
     throw new TidemarkError(
       'INVALID_ARGUMENT',
       'entitiesOf() needs an initialized TypeORM DataSource. Await its initialize() first, or list the classes yourself.',
     );
   }
-  const types = (dataSource.entityMetadatas as EntityMetadata[]).flatMap(({ target, allEmbeddeds }) => [
-    target,
-    ...allEmbeddeds.map(({ type }) => type),
-  ]);
-  return [...new Set(types)].filter((type): type is Class => typeof type === 'function');
+  const classes = new Map<unknown, Class | ClassCodec>();
+  for (const entity of dataSource.entityMetadatas as EntityMetadata[]) {
+    for (const { type } of entity.allEmbeddeds)
+      if (typeof type === 'function') classes.set(type, type as Class);
+    if (typeof entity.target !== 'function') continue;
+    classes.set(
+      entity.target,
+      entity.lazyRelations.length > 0 ? describeLazy(entity) : (entity.target as Class),
+    );
+  }
+  return [...classes.values()];
+}
+
+/** TypeORM gives such an entity an accessor for each lazy relation, and keeps a promise in it while the relation loads. */
+function describeLazy(entity: EntityMetadata): ClassCodec<object, object> {
+  const type = entity.target as new () => object;
+  return {
+    name: type.name,
+    class: type,
+    encode(instance: object): object {
+      const fields = Object.entries(Object.getOwnPropertyDescriptors(instance));
+      const data = fields.filter(
+        ([name, field]) => field.enumerable && 'value' in field && !name.startsWith('__promise_'),
+      );
+      return Object.fromEntries(data.map(([name, { value }]) => [name, value]));
+    },
+    decode: (fields: object): object =>
+      Object.assign(entity.create(undefined, { fromDeserializer: true }), fields),
+  };
 }

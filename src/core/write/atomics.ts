@@ -34,7 +34,7 @@ export class AtomicWrites {
       if (!Number.isSafeInteger(count))
         throw new TidemarkError(
           'NOT_A_COUNTER',
-          `The key holds ${kindOf(count)} that is not a whole number. Use another key.`,
+          `A counter must be a whole number, but the key holds another value (${kindOf(count)}). Use another key.`,
         );
       sum = (count as number) + by;
       if (!Number.isSafeInteger(sum))

@@ -9,16 +9,17 @@ import { TidemarkError } from '../../errors';
 import { keyFromResult } from '../../input/arguments';
 import { checkArray, checkOptions, optionalFunction } from '../../input/options';
 import { cacheOf, injectCache } from './injection';
-import { methodLabel } from './methods';
+import { methodLabel, refuseResponseParameter } from './methods';
 import { nestCommon, rxjs } from './peers';
+import { interceptorsOf, isServerSentEvents, takesOnlyUrl, versionsOf } from './route-metadata';
 
 /** Options of `@CachedRoute`. `Request` is the type of your platform's request. */
 export interface CachedRouteOptions<Request> extends Freshness {
   /** The namespaces of the route's responses, or a function that gives them for a request. Default: none. */
   namespaces?: readonly string[] | ((request: Request) => readonly string[]);
   /**
-   * Returns plain data to add to the key, such as the user's id or a header. Default: the key has only the host name and
-   * the URL, so all users get the same response.
+   * Returns plain data to add to the key, such as the user's id or a header. If the result is `undefined`, or has an item
+   * that is, the request is not cached. Default: the key has only the host name and the URL, so all users get the same response.
    */
   vary?: (request: Request) => unknown;
 }
@@ -34,11 +35,6 @@ interface HttpRequest {
 type Stored = { body: unknown } | { file: Buffer; options: StreamableFile['options'] } | undefined;
 
 const OPTIONS = Symbol('tidemark.route');
-/** Nest's metadata for a route's version and for its parameters. */
-const VERSION = '__version__';
-const PARAMETERS = '__routeArguments__';
-/** Nest names each parameter `<kind>:<position>`. These kinds are `@Res()` and `@Next()`. */
-const RESPONSE_PARAMETER = /^[12]:/;
 
 /**
  * Caches what a GET route returns, by its host name and URL. If the response also depends on the user or on a header,
@@ -51,11 +47,11 @@ export function CachedRoute<Request = any>(options: CachedRouteOptions<Request> 
   resolvePolicy(DEFAULT_POLICY, options);
   return (prototype, property, descriptor): void => {
     const label = methodLabel('@CachedRoute', prototype, property, descriptor);
-    const parameters: object = Reflect.getMetadata(PARAMETERS, prototype.constructor, property) ?? {};
-    if (Object.keys(parameters).some((name) => RESPONSE_PARAMETER.test(name))) {
+    refuseResponseParameter(prototype, property, label);
+    if (!options.vary && !takesOnlyUrl(prototype, property)) {
       throw new TidemarkError(
-        'UNSUPPORTED',
-        `${label} uses @Res() or @Next(), but a cached route's handler does not run on a hit. Set headers with @Header() or a StreamableFile's options, or put @Cached on the method that the route calls.`,
+        'INVALID_OPTION',
+        `${label} takes more from the request than its URL, so one user's response could go to another. Give @CachedRoute a "vary" function that returns what else the response depends on, or null if nothing.`,
       );
     }
     injectCache(RouteInterceptor.prototype);
@@ -73,15 +69,17 @@ class RouteInterceptor implements NestInterceptor {
     const { namespaces = [], vary, ...freshness } = options;
     const label = `${controller.name}.${handler.name}`;
     const cache = cacheOf(this, label);
+    checkHandler(handler, label);
+    const value = vary ? vary(request) : null;
+    // A misspelt field, or a guard that did not run, would otherwise give all users the same key.
+    if (hasUndefined(value)) return next.handle();
 
     const names = typeof namespaces === 'function' ? namespaces(request) : namespaces;
     checkArray(names, 'The namespaces of @CachedRoute');
     // With versioning by header, controllers of one name can serve the same URL.
-    const version: unknown =
-      Reflect.getMetadata(VERSION, handler) ?? Reflect.getMetadata(VERSION, controller) ?? [];
-    const route = JSON.stringify([label, request.hostname, ...[version].flat().map(String)]);
+    const route = JSON.stringify([label, request.hostname, ...versionsOf(controller, handler)]);
     const { codec } = internalsOf(cache, '@CachedRoute').runtime.settings;
-    const key = keyFromResult(route, 'vary', { url: request.originalUrl, value: vary?.(request) }, codec);
+    const key = keyFromResult(route, 'vary', { url: request.originalUrl, value }, codec);
 
     const stored = await (names.length > 0 ? cache.namespace(names) : cache).getOrLoad(
       key,
@@ -90,6 +88,26 @@ class RouteInterceptor implements NestInterceptor {
     );
     return rxjs().of(fromStored(stored));
   }
+}
+
+/** The decorators above `@CachedRoute` are applied after it, so these checks wait for a request. */
+function checkHandler(handler: object, label: string): void {
+  if (isServerSentEvents(handler))
+    throw new TidemarkError(
+      'UNSUPPORTED',
+      `${label} sends server-sent events, which cannot be cached. Remove @CachedRoute.`,
+    );
+  if (interceptorsOf(handler).at(-1) === RouteInterceptor) return;
+  throw new TidemarkError(
+    'UNSUPPORTED',
+    `${label} has an interceptor that would not run on a hit. Put @CachedRoute above @UseInterceptors.`,
+  );
+}
+
+function hasUndefined(value: unknown): boolean {
+  return typeof value === 'object' && value !== null
+    ? Object.values(value).includes(undefined)
+    : value === undefined;
 }
 
 async function toStored(result: unknown, load: InnerContext): Promise<Stored> {

@@ -1,9 +1,16 @@
 import type { Freshness } from '../../api/options';
 import type { Cache, WrapOptions } from '../../api/types';
 import { checkWrapValues, WRAP_OPTIONS } from '../../api/wrap';
+import { TidemarkError } from '../../errors';
 import { checkOptions } from '../../input/options';
-import { cacheOf, customProviders } from './injection';
-import { type AsyncMethodDecorator, type Method, methodLabel, replaceMethod } from './methods';
+import { cacheOf, specialInstances } from './injection';
+import {
+  type AsyncMethodDecorator,
+  type Method,
+  methodLabel,
+  refuseResponseParameter,
+  replaceMethod,
+} from './methods';
 
 /** Options of `@Cached`. Each function gets the method's arguments, and the provider as `this`. */
 export interface CachedOptions<This, Args extends unknown[], Result> extends Freshness {
@@ -14,7 +21,8 @@ export interface CachedOptions<This, Args extends unknown[], Result> extends Fre
   /**
    * Returns plain data that identifies a call. It must cover all that the result depends on, also a tenant or user that
    * the provider takes from the request. The method then gets its caller's own arguments, which may be of any type.
-   * Default: all the arguments identify the call, and the method gets copies of them.
+   * Default: all the arguments identify the call, and the method gets copies of them. A request-scoped or transient
+   * provider has no default.
    */
   key?: (this: This, ...args: Args) => unknown;
   /** Returns the tags for a result. It is not called for `undefined`. Default: none. */
@@ -27,9 +35,12 @@ export interface CachedMethod {
   prototype: object;
   /** The option `name`, or its default. */
   name: string;
+  hasKey: boolean;
 }
 
 const methodsByPrototype = new WeakMap<object, CachedMethod[]>();
+/** For each cache, the class that uses each name. The check at start-up does not see modules that are loaded lazily. */
+const classesByName = new WeakMap<Cache, Map<string, unknown>>();
 
 /**
  * Caches the results of a provider's async method by its arguments, as `cache.wrap` does for a function.
@@ -41,7 +52,12 @@ export function Cached<This extends object, Args extends unknown[], Result>(
   checkOptions(options, WRAP_OPTIONS, '@Cached');
   return (prototype, property, descriptor): void => {
     const label = methodLabel('@Cached', prototype, property, descriptor);
-    const method: CachedMethod = { prototype, name: options.name ?? label };
+    refuseResponseParameter(prototype, property, label);
+    const method: CachedMethod = {
+      prototype,
+      name: options.name ?? label,
+      hasKey: options.key !== undefined,
+    };
     const wrapOptions = { ...options, name: method.name } as WrapOptions<unknown[]>;
     checkWrapValues(wrapOptions);
     methodsByPrototype.set(prototype, [...(methodsByPrototype.get(prototype) ?? []), method]);
@@ -58,11 +74,13 @@ export function Cached<This extends object, Args extends unknown[], Result>(
           const cache = cacheOf(this, label);
           let wrapped = byInstance.get(this);
           if (wrapped?.cache !== cache) {
-            const ownOptions = { ...bindFunctions(wrapOptions, this), name: entryName(method, this) };
+            const name = entryName(method, this);
+            claimName(cache, name, this);
+            const ownOptions = { ...bindFunctions(wrapOptions, this), name };
             wrapped = { cache, call: cache.wrap(original.bind(this), ownOptions) };
             byInstance.set(this, wrapped);
           }
-          return wrapped.call(...args);
+          return wrapped.call(...(method.hasKey ? args : args.map(toPlainObject)));
         },
     );
   };
@@ -76,12 +94,34 @@ export function cachedMethodsOf(instance: object): CachedMethod[] {
 
 /**
  * The start of the keys of one method on one instance. Subclasses of one base repository read different tables, and so
- * may two instances that factories have configured. So each of them gets keys of its own.
+ * may two providers of one class. So each of them gets keys of its own.
  */
 export function entryName({ prototype, name }: CachedMethod, instance: object): string {
   const isInherited = Object.getPrototypeOf(instance) !== prototype;
-  const parts = [customProviders.get(instance)?.token, isInherited && instance.constructor.name, name];
+  const parts = [specialInstances.get(instance)?.provider, isInherited && instance.constructor.name, name];
   return parts.filter(Boolean).join(':');
+}
+
+export function nameClash(name: string): TidemarkError {
+  return new TidemarkError(
+    'INVALID_OPTION',
+    `Two cached methods are named ${JSON.stringify(name)}, and would return each other's results. Give one of them another "name" in @Cached, or rename its class or its provider's token.`,
+  );
+}
+
+function claimName(cache: Cache, name: string, instance: object): void {
+  const classes = classesByName.get(cache) ?? new Map<string, unknown>();
+  if ((classes.get(name) ?? instance.constructor) !== instance.constructor) throw nameClash(name);
+  classesByName.set(cache, classes.set(name, instance.constructor));
+}
+
+/** Fastify's query and parameter objects are plain data on an empty prototype of their own. */
+function toPlainObject(argument: unknown): unknown {
+  const prototype: object | null =
+    typeof argument === 'object' && argument !== null ? Object.getPrototypeOf(argument) : null;
+  const isOnEmptyPrototype =
+    prototype && !Object.getPrototypeOf(prototype) && Reflect.ownKeys(prototype).length === 0;
+  return isOnEmptyPrototype ? Object.assign(Object.create(null), argument) : argument;
 }
 
 function bindFunctions(options: WrapOptions<unknown[]>, instance: object): WrapOptions<unknown[]> {

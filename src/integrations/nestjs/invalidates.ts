@@ -6,6 +6,7 @@ import { checkArray } from '../../input/options';
 import { cacheOf } from './injection';
 import { type AsyncMethodDecorator, type Method, methodLabel, replaceMethod } from './methods';
 import { rxjs } from './peers';
+import { sendsResponse } from './route-metadata';
 
 /**
  * Invalidates namespaces after a provider's async method, and before the method's caller goes on. It does so also if
@@ -20,6 +21,10 @@ export function Invalidates<This extends object, Args extends unknown[]>(
   if (typeof namespaces !== 'function') checkNamespaces(namespaces);
   return (prototype, property, descriptor): void => {
     const label = methodLabel('@Invalidates', prototype, property, descriptor);
+    if (sendsResponse(prototype, property)) {
+      const message = `${label} uses @Res() or @Next(), so it would answer before the invalidation. Use @Res({ passthrough: true }) and return the body, or put @Invalidates on the method that writes.`;
+      throw new TidemarkError('UNSUPPORTED', message);
+    }
     replaceMethod(
       prototype,
       descriptor,

@@ -1,6 +1,7 @@
-// What `@Cached` and `@Invalidates` share: replacing a method without losing what other decorators know of it.
+// What the decorators share: checking where they stand, and replacing a method without losing what other decorators know of it.
 import { TidemarkError } from '../../errors';
 import { injectCache } from './injection';
+import { takesResponse } from './route-metadata';
 
 export type Method = (this: object, ...args: unknown[]) => unknown;
 
@@ -8,7 +9,10 @@ export type Method = (this: object, ...args: unknown[]) => unknown;
 export type AsyncMethodDecorator<This, Args extends unknown[], Result> = (
   prototype: This,
   name: string | symbol,
-  descriptor: { value?: (...args: Args) => Promise<Result> },
+  descriptor: {
+    /** The method. */
+    value?: (...args: Args) => Promise<Result>;
+  },
 ) => void;
 
 /** The name of a method with its class, such as `Users.find`. Throws if the decorator is not on an instance method. */
@@ -23,6 +27,15 @@ export function methodLabel(
   throw new TidemarkError(
     'INVALID_ARGUMENT',
     `${decorator} goes on an instance method, and not on a class, a field, a getter or a static method. It needs "experimentalDecorators", as Nest does.`,
+  );
+}
+
+/** A cached handler does not run on a hit, so it could neither send the response nor set its headers. */
+export function refuseResponseParameter(prototype: object, name: string | symbol, label: string): void {
+  if (!takesResponse(prototype, name)) return;
+  throw new TidemarkError(
+    'UNSUPPORTED',
+    `${label} uses @Res() or @Next(), but a cached handler does not run on a hit. Set headers with @Header() or a StreamableFile's options, or put @Cached on the method that the handler calls.`,
   );
 }
 

@@ -13,9 +13,9 @@ import { type Chain, type ChainLink, isStorage } from '../../core/tier/chain';
 import { TidemarkError } from '../../errors';
 import { createCache } from '../../index';
 import { checkFunction, checkOptions, invalidOption } from '../../input/options';
-import { customProviders, TIDEMARK_CACHE } from './injection';
+import { specialInstances, TIDEMARK_CACHE } from './injection';
 import { nestCore } from './peers';
-import { connectCustomProviders, refuseNameClashes } from './providers';
+import { prepareProviders } from './providers';
 
 /** Options of `TidemarkModule.forRootAsync`. */
 export interface TidemarkAsyncOptions {
@@ -80,7 +80,7 @@ export class TidemarkModule {
 class Lifecycle implements OnModuleInit, OnApplicationShutdown {
   readonly #cache: Cache;
   readonly #discovery: DiscoveryService;
-  #connected: object[] = [];
+  #instances: object[] = [];
 
   constructor(cache: Cache, discovery: DiscoveryService) {
     this.#cache = cache;
@@ -88,13 +88,12 @@ class Lifecycle implements OnModuleInit, OnApplicationShutdown {
   }
 
   onModuleInit(): void {
-    this.#connected = connectCustomProviders(this.#discovery, this.#cache);
-    refuseNameClashes(this.#discovery);
+    this.#instances = prepareProviders(this.#discovery, this.#cache);
   }
 
   async onApplicationShutdown(): Promise<void> {
     // The next application may get the same instance from `useValue`.
-    for (const instance of this.#connected) customProviders.delete(instance);
+    for (const instance of this.#instances) specialInstances.delete(instance);
     if (createdCaches.has(this.#cache)) await this.#cache.close();
   }
 }

@@ -1,52 +1,80 @@
-// Goes through an application's providers when it starts: gives the cache to those that Nest did not construct, and
-// refuses cached methods that would return each other's results.
+// Goes through an application's providers when it starts. It refuses set-ups in which one caller would get another's
+// results. At a first call that would be too late, since another process may already have stored such a result.
 import type { DiscoveryService } from '@nestjs/core';
 import type { Cache } from '../../api/types';
 import { TidemarkError } from '../../errors';
-import { type CachedMethod, cachedMethodsOf, entryName } from './cached';
-import { customProviders, lacksInjectedCache } from './injection';
+import { type CachedMethod, cachedMethodsOf, entryName, nameClash } from './cached';
+import { lacksInjectedCache, specialInstances, TIDEMARK_CACHE } from './injection';
 
-/** Gives the cache to the instances from `useFactory` and `useValue`, and returns them. */
-export function connectCustomProviders(discovery: DiscoveryService, cache: Cache): object[] {
-  const connected: object[] = [];
-  for (const { instance, isAlias, isNotMetatype, name } of discovery.getProviders()) {
-    if (isAlias || !isNotMetatype || !isObject(instance) || !lacksInjectedCache(instance)) continue;
-    const otherCache = customProviders.get(instance)?.cache;
-    if (otherCache === cache) continue;
-    if (otherCache) {
-      throw new TidemarkError(
-        'UNSUPPORTED',
-        `Two running applications share the instance of the provider ${String(name)}, so its methods cannot tell which cache to use. Close the first application, or create the instance in useFactory.`,
-      );
-    }
-    customProviders.set(instance, { cache, token: String(name) });
-    connected.push(instance);
+/** Nest's record of a provider or a controller, with an instance that is an object. */
+type Provider = ReturnType<DiscoveryService['getProviders']>[number] & { instance: object };
+
+/** Returns the instances that it has added to `specialInstances`. */
+export function prepareProviders(discovery: DiscoveryService, cache: Cache): object[] {
+  const providers = [...discovery.getProviders(), ...discovery.getControllers()].filter(
+    ({ instance, isAlias }) => !isAlias && typeof instance === 'object' && instance !== null,
+  );
+  if (providers.some(({ token, instance }) => token === TIDEMARK_CACHE && instance !== cache)) {
+    throw new TidemarkError(
+      'INVALID_OPTION',
+      "TidemarkModule is imported twice, and one cache would not see the other's invalidations. Import it only in the root module: it is global.",
+    );
   }
-  return connected;
+  const singletons = providers.filter(isSingleton);
+  const special = singletons.filter((provider) => isSpecial(provider, singletons));
+  for (const provider of providers) if (!isSingleton(provider)) requireKeys(provider);
+  for (const provider of special) register(provider, cache);
+  refuseNameClashes(providers);
+  return special.map(({ instance }) => instance);
 }
 
-/** It checks at the start, because at a first call another process may already have stored the other method's result. */
-export function refuseNameClashes(discovery: DiscoveryService): void {
-  const owners = new Map<string, { method: CachedMethod; owner: unknown }>();
-  const instances = [...discovery.getProviders(), ...discovery.getControllers()].map(
-    ({ instance }) => instance,
+function isSingleton(provider: Provider): boolean {
+  return provider.isDependencyTreeStatic() && !provider.isTransient;
+}
+
+/** True if Nest did not construct the instance, or has constructed another of its class, perhaps on another database. */
+function isSpecial({ instance, isNotMetatype }: Provider, singletons: readonly Provider[]): boolean {
+  if (isNotMetatype && lacksInjectedCache(instance)) return true;
+  const prototype: unknown = Object.getPrototypeOf(instance);
+  return (
+    cachedMethodsOf(instance).length > 0 &&
+    singletons.some(
+      (other) => other.instance !== instance && Object.getPrototypeOf(other.instance) === prototype,
+    )
   );
-  for (const instance of instances.filter(isObject)) {
-    // Instances that Nest constructs from one class are alike, but those from factories may not be.
-    const owner: unknown = customProviders.has(instance) ? instance : Object.getPrototypeOf(instance);
+}
+
+function register({ instance, host, name }: Provider, cache: Cache): void {
+  const known = specialInstances.get(instance);
+  if (!known) specialInstances.set(instance, { cache, provider: `${host?.name}/${String(name)}` });
+  else if (known.cache !== cache) {
+    throw new TidemarkError(
+      'UNSUPPORTED',
+      `Two running applications share the instance of the provider ${String(name)}, so its methods cannot tell which cache to use. Close the first application, or create the instance in useFactory.`,
+    );
+  }
+}
+
+/** Nest makes many instances of such a provider, and only the application knows what differs between them. */
+function requireKeys({ instance, isTransient }: Provider): void {
+  const method = cachedMethodsOf(instance).find(({ hasKey }) => !hasKey);
+  if (!method) return;
+  const scope = isTransient ? 'is transient' : 'is request-scoped, or depends on a provider that is';
+  throw new TidemarkError(
+    'INVALID_OPTION',
+    `${instance.constructor.name} ${scope}, so ${method.name} could return one user's or tenant's result to another. Give @Cached a "key" with all that the result depends on, such as key(id) { return [this.tenant, id]; }, or key: (...args) => args if that is only the arguments.`,
+  );
+}
+
+function refuseNameClashes(providers: readonly Provider[]): void {
+  const owners = new Map<string, { method: CachedMethod; owner: unknown }>();
+  for (const { instance } of providers) {
+    const owner: unknown = specialInstances.has(instance) ? instance : Object.getPrototypeOf(instance);
     for (const method of cachedMethodsOf(instance)) {
       const name = entryName(method, instance);
       const first = owners.get(name) ?? { method, owner };
+      if (first.method !== method || first.owner !== owner) throw nameClash(name);
       owners.set(name, first);
-      if (first.method === method && first.owner === owner) continue;
-      throw new TidemarkError(
-        'INVALID_OPTION',
-        `Two cached methods are named ${JSON.stringify(name)}, and would return each other's results. Give one of them another "name" in @Cached, or rename its class or its provider's token.`,
-      );
     }
   }
-}
-
-function isObject(value: unknown): value is object {
-  return typeof value === 'object' && value !== null;
 }
