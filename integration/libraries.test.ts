@@ -182,7 +182,7 @@ it("TypeORM: entitiesOf lists a data source's entities and embedded classes", as
   ]);
 });
 
-it('TypeORM: an entity with a lazy relation comes back able to load it', async () => {
+it('TypeORM: an entity with a lazy relation keeps a loaded relation, and loads none from a data source that may be the wrong one', async () => {
   class Shop {}
   class Item {}
   const id = { type: 'int', primary: true };
@@ -204,17 +204,14 @@ it('TypeORM: an entity with a lazy relation comes back able to load it', async (
   ];
   const source = await new DataSource({ type: 'postgres', url: server.url, entities }).initialize();
   onTestFinished(() => source.destroy());
-  for (const relations of [{}, { owner: true }]) {
-    const back = await cached(
-      await source.manager.findOne(Item, { where: { id: 2 }, relations }),
-      entitiesOf(source),
-    );
-    expect([back.constructor, back.id, await back.owner]).toStrictEqual([
-      Item,
-      2,
-      Object.assign(new Shop(), { id: 1, name: 'corner' }),
-    ]);
-  }
+  const find = async (relations) =>
+    cached(await source.manager.findOne(Item, { where: { id: 2 }, relations }), entitiesOf(source));
+  const [loaded, bare] = [await find({ owner: true }), await find({})];
+  const shop = Object.assign(new Shop(), { id: 1, name: 'corner' });
+  expect([loaded.constructor, loaded.id, await loaded.owner]).toStrictEqual([Item, 2, shop]);
+  expect(await failure(() => bare.owner)).toEqual(coded('UNSUPPORTED', /"owner".*"relations"/));
+  bare.owner = Promise.resolve(shop);
+  expect(await bare.owner).toBe(shop);
 });
 
 it('TypeORM: each entity is registered', async () => {

@@ -1,5 +1,5 @@
-import { Inject, Injectable, Res, Scope, SetMetadata } from '@nestjs/common';
-import { LazyModuleLoader, REQUEST } from '@nestjs/core';
+import { Controller, Inject, Injectable, Res, Scope, SetMetadata, UseGuards } from '@nestjs/common';
+import { LazyModuleLoader, ModuleRef, REQUEST } from '@nestjs/core';
 import { of } from 'rxjs';
 import { chain, memory, withBypass } from 'tidemark';
 import { Cached, Invalidates, TIDEMARK_CACHE, TidemarkModule } from 'tidemark/nestjs';
@@ -138,19 +138,11 @@ describe('@Cached', () => {
 
   it('stops an application in which two classes have the same name', async () => {
     const app = await createApp({ providers: [usersClass(), usersClass()] });
-    expect(await failure(() => app.init())).toEqual(coded('INVALID_OPTION', /"Users.find".*another "name"/));
+    expect(await failure(() => app.init())).toEqual(coded('INVALID_OPTION', /:Users.find".*another "name"/));
     await app.close();
   });
 
-  it('refuses the same name in a module that is loaded lazily', async () => {
-    const [Early, Late] = [usersClass(), usersClass()];
-    const app = await startApp({ providers: [Early] });
-    await app.get(Early).find('red');
-    const lazy = await app.get(LazyModuleLoader).load(() => ({ module: class Lazy {}, providers: [Late] }));
-    expect(await failure(() => lazy.get(Late).find('red'))).toEqual(coded('INVALID_OPTION', /"Users.find"/));
-  });
-
-  it('keeps apart the providers of one class, which may have different dependencies', async () => {
+  function repositoryClass(options) {
     class Repository {
       constructor(db) {
         this.db = db;
@@ -159,20 +151,62 @@ describe('@Cached', () => {
         return this.db;
       }
     }
-    Inject('db')(decorate(Repository, { find: [Cached()] }), undefined, 0);
-    const on = (db, module) => ({ module, providers: [Repository, { provide: 'db', useValue: db }] });
-    const app = await startApp({
-      imports: [TidemarkModule.forRoot(), on('eu', class Europe {}), on('us', class America {})],
+    Inject('db')(decorate(Repository, { find: [Cached(options)] }), undefined, 0);
+    const on = (db, module, ...more) => ({
+      module,
+      providers: [Repository, { provide: 'db', useValue: db }, ...more],
     });
-    const results = [];
-    for (const repository of app.get(Repository, { each: true })) results.push(await repository.find());
-    expect(results.sort()).toEqual(['eu', 'us']);
+    return { Repository, on };
+  }
 
-    class Region {}
-    const unclear = await createApp({
-      imports: [TidemarkModule.forRoot(), on('eu', Region), on('us', Region)],
+  it('keeps apart the providers of one class, also before the start and in a module loaded later', async () => {
+    const { Repository, on } = repositoryClass();
+    const results = [];
+    const warmUp = {
+      provide: 'warm',
+      inject: [Repository],
+      useFactory: async (each) => results.push(await each.find()),
+    };
+    const second = { provide: 'second', useClass: Repository };
+    const app = await startApp({
+      imports: [
+        TidemarkModule.forRoot(),
+        on('eu', class Europe {}, warmUp, second),
+        on('us', class America {}, warmUp),
+      ],
     });
-    expect(await failure(() => unclear.init())).toEqual(coded('INVALID_OPTION', /provider's token/));
+    const lazy = await app.get(LazyModuleLoader).load(() => on('jp', class Asia {}));
+    for (const each of [app.get('second'), lazy.get(Repository)]) results.push(await each.find());
+    expect(results.sort()).toEqual(['eu', 'eu', 'jp', 'us']);
+  });
+
+  it('needs a key in a module that is registered twice', async () => {
+    class Region {}
+    const twice = ({ on }) => ({ imports: [TidemarkModule.forRoot(), on('eu', Region), on('us', Region)] });
+    const unclear = await createApp(twice(repositoryClass()));
+    expect(await failure(() => unclear.init())).toEqual(coded('INVALID_OPTION', /"key" that includes/));
+    const keyed = repositoryClass({
+      key() {
+        return this.db;
+      },
+    });
+    const all = (await startApp(twice(keyed))).get(keyed.Repository, { each: true });
+    expect((await Promise.all(all.map((each) => each.find()))).sort()).toEqual(['eu', 'us']);
+  });
+
+  it('needs a key on an instance that Nest makes on demand', async () => {
+    const users = await (await startApp({})).get(ModuleRef).create(usersClass());
+    expect(await failure(() => users.find('red'))).toEqual(coded('INVALID_OPTION', /not a singleton.*"key"/));
+  });
+
+  it('needs a key on a request-scoped guard', async () => {
+    const Guard = usersClass();
+    Guard.prototype.canActivate = () => true;
+    Injectable({ scope: Scope.REQUEST })(Guard);
+    class Pages {}
+    Controller()(UseGuards(Guard)(Pages));
+    const app = await createApp({ controllers: [Pages] });
+    expect(await failure(() => app.init())).toEqual(coded('INVALID_OPTION', /not a singleton.*"key"/));
   });
 
   it.each([
@@ -383,6 +417,8 @@ describe('TidemarkModule', () => {
     const second = await createApp({ providers });
     expect(await failure(() => second.init())).toEqual(coded('UNSUPPORTED', /Two running applications/));
     await first.close();
+    const failing = await createApp({ providers: [...providers, usersClass(), usersClass()] });
+    expect(await failure(() => failing.init())).toEqual(coded('INVALID_OPTION'));
     await startApp({ providers });
     expect([await users.find('red'), users.reads]).toEqual(['old', 2]);
   });
@@ -405,7 +441,7 @@ describe('TidemarkModule', () => {
       ],
     });
     await app.get(Users).find('red');
-    expect(await app.get(TIDEMARK_CACHE).namespace('users:red').ttl('Users.find("red")')).toBe(5000);
+    expect(await app.get(TIDEMARK_CACHE).namespace('users:red').ttl('Feature:Users.find("red")')).toBe(5000);
   });
 
   it("uses a test's own cache, and leaves it open", async () => {
@@ -415,6 +451,6 @@ describe('TidemarkModule', () => {
     );
     await app.get(Users).find('red');
     await app.close();
-    expect(await cache.namespace('users:red').get('Users.find("red")')).toBe('old');
+    expect(await cache.namespace('users:red').get('RootTestModule:Users.find("red")')).toBe('old');
   });
 });

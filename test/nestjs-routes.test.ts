@@ -11,6 +11,7 @@ import {
   NotFoundException,
   Req,
   Res,
+  Scope,
   Sse,
   StreamableFile,
   UseGuards,
@@ -203,4 +204,11 @@ it("runs the route's own interceptor on a hit, and refuses the order in which it
 it('refuses server-sent events, whose last value never comes', async () => {
   const { read } = await serve([controller(() => NEVER, [Sse(), CachedRoute()])]);
   expect(await read('/')).toMatch(/cannot be cached|Internal server error/);
+});
+
+it('needs `vary` in a request-scoped controller', async () => {
+  const scoped = (options) => controller(counter(), [Get(), CachedRoute(options)], { scope: Scope.REQUEST });
+  expect(await failure(() => serve([scoped()]))).toEqual(coded('INVALID_OPTION', /request-scoped.*"vary"/));
+  const { read } = await serve([scoped({ vary: () => null })]);
+  expect([await read('/'), await read('/')]).toEqual(['call 1', 'call 1']);
 });

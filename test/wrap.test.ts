@@ -212,6 +212,13 @@ describe('key', () => {
     expect(await list(red)).toBe('red 4');
   });
 
+  it('takes a query object as Fastify makes it', async () => {
+    const query = Object.assign(Object.create(Object.create(null)), { page: '2' });
+    const cache = open();
+    await cache.wrap(({ page }) => page, { name: 'f', key: (...args) => args })(query);
+    expect(await cache.get('f([<"page":"2">])')).toBe('2');
+  });
+
   it('makes the key that its result would make as the only argument', async () => {
     const cache = open();
     await cache.wrap(() => 1, { name: 'f', key: () => ['red', 1] })();

@@ -103,11 +103,6 @@ export interface Internals {
 
 const registry = sharedByCopies('internals.3', () => new WeakMap<object, Internals>());
 
-/** True for what `createCache` returned. */
-export function isCache(value: unknown): value is Cache {
-  return registry.has(value as object);
-}
-
 export function internalsOf(cache: Cache, where: string): Internals {
   const internals = registry.get(cache);
   if (internals) return internals;

@@ -49,7 +49,9 @@ function joinKey(name: string, text: string): string {
 export function snapshotArguments<Args extends unknown[]>(args: Args, codec: Codec): () => Args {
   if (args.every((arg) => typeof arg !== 'object' || arg === null)) return () => args;
   const { copier } = argumentClasses(codec);
-  const encoded = args.map((arg) => copier.encode(arg));
+  const encoded = args.map((arg) =>
+    copier.encode(isOnEmptyPrototype(arg) ? Object.assign(Object.create(null), arg) : arg),
+  );
   return () => encoded.map(copier.decode) as Args;
 }
 
@@ -139,7 +141,9 @@ class ArgumentWriter {
       });
       return `@${JSON.stringify(serializer.id)}[${this.#write(data, `${path}.<${serializer.name}>`)}]`;
     }
-    const kind = prototype === null ? 'Object' : builtInName(prototype);
+    // Deeper inside an argument, `snapshotArguments` could not copy such an object.
+    const isDictionary = (this.#option || this.#parents.length === 1) && isOnEmptyPrototype(value);
+    const kind = prototype === null || isDictionary ? 'Object' : builtInName(prototype);
     if (!kind || !DATA_CLASSES.includes(kind)) {
       const mayRegister = !this.#option && !hasUnwritableField(value);
       const otherFix = mayRegister ? this.#classes.advise(prototype as object) : undefined;
@@ -181,6 +185,15 @@ class ArgumentWriter {
       ? `Make "${this.#option}" return plain data, such as an id, and not a promise`
       : 'Give wrap or @Cached the option "key", a function that returns plain data which identifies the call';
   }
+}
+
+/** Fastify's query and parameter objects are plain data, on an empty prototype of their own. */
+function isOnEmptyPrototype(value: unknown): value is object {
+  const prototype: object | null =
+    typeof value === 'object' && value !== null ? Object.getPrototypeOf(value) : null;
+  return (
+    prototype !== null && Object.getPrototypeOf(prototype) === null && Reflect.ownKeys(prototype).length === 0
+  );
 }
 
 /** Registering the class of such an instance, as of TypeORM's operators, would only lead to the next refusal. */

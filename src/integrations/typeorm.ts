@@ -14,8 +14,7 @@ interface DataSource {
 interface EntityMetadata {
   target: unknown;
   allEmbeddeds: readonly { type: unknown }[];
-  lazyRelations: readonly unknown[];
-  create(queryRunner: undefined, options: { fromDeserializer: boolean }): object;
+  lazyRelations: readonly { propertyName: string }[];
 }
 
 /**
@@ -57,7 +56,30 @@ function describeLazy(entity: EntityMetadata): ClassCodec<object, object> {
       );
       return Object.fromEntries(data.map(([name, { value }]) => [name, value]));
     },
-    decode: (fields: object): object =>
-      Object.assign(entity.create(undefined, { fromDeserializer: true }), fields),
+    decode(fields: object): object {
+      const instance: object = Object.assign(Object.create(type.prototype), fields);
+      for (const { propertyName } of entity.lazyRelations) forbidLoading(instance, propertyName);
+      return instance;
+    },
   };
+}
+
+/**
+ * A stored entity does not say which data source it came from. With a database for each tenant, loading its relation
+ * could read another tenant's rows. So it has only the relations that it was stored with, or that are assigned later.
+ */
+function forbidLoading(instance: object, relation: string): void {
+  const prototype: object = Object.getPrototypeOf(instance);
+  Object.defineProperty(instance, relation, {
+    configurable: true,
+    set: (value: unknown) => Reflect.set(prototype, relation, value, instance),
+    get(): unknown {
+      const isKnown = [`__${relation}__`, `__promise_${relation}__`].some(
+        (field) => Reflect.get(instance, field) !== undefined,
+      );
+      if (isKnown) return Reflect.get(prototype, relation, instance);
+      const message = `A cached ${prototype.constructor.name} cannot load its lazy relation "${relation}". Load the relation in the cached query, with "relations".`;
+      return Promise.reject(new TidemarkError('UNSUPPORTED', message));
+    },
+  });
 }

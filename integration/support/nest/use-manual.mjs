@@ -47,7 +47,7 @@ for (const app of apps) await app.close();
 const { module, cache } = await createTestModule();
 await module.get(UsersService).find(id);
 await module.close();
-seen.replaced = (await cache.namespace(`user:${id}`).get(`UsersService.find(${id})`)).name;
+seen.replaced = (await cache.namespace(`user:${id}`).get(`AppModule:UsersService.find(${id})`)).name;
 await cache.close();
 
 // One module for several applications, one after the other, as in a suite of end-to-end tests.

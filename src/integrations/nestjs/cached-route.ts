@@ -8,7 +8,7 @@ import { DEFAULT_POLICY, FRESHNESS, type Freshness, resolvePolicy } from '../../
 import { TidemarkError } from '../../errors';
 import { keyFromResult } from '../../input/arguments';
 import { checkArray, checkOptions, optionalFunction } from '../../input/options';
-import { cacheOf, injectCache } from './injection';
+import { applicationOf, injectApplication } from './injection';
 import { methodLabel, refuseResponseParameter } from './methods';
 import { nestCommon, rxjs } from './peers';
 import { interceptorsOf, isServerSentEvents, takesOnlyUrl, versionsOf } from './route-metadata';
@@ -35,6 +35,8 @@ interface HttpRequest {
 type Stored = { body: unknown } | { file: Buffer; options: StreamableFile['options'] } | undefined;
 
 const OPTIONS = Symbol('tidemark.route');
+/** On a controller's prototype: the name of a cached route that has no `vary`. */
+const WITHOUT_VARY = Symbol('tidemark.withoutVary');
 
 /**
  * Caches what a GET route returns, by its host name and URL. If the response also depends on the user or on a header,
@@ -48,16 +50,28 @@ export function CachedRoute<Request = any>(options: CachedRouteOptions<Request> 
   return (prototype, property, descriptor): void => {
     const label = methodLabel('@CachedRoute', prototype, property, descriptor);
     refuseResponseParameter(prototype, property, label);
-    if (!options.vary && !takesOnlyUrl(prototype, property)) {
-      throw new TidemarkError(
-        'INVALID_OPTION',
-        `${label} takes more from the request than its URL, so one user's response could go to another. Give @CachedRoute a "vary" function that returns what else the response depends on, or null if nothing.`,
-      );
+    if (!options.vary) {
+      if (!takesOnlyUrl(prototype, property))
+        throw missingVary(label, 'takes more from the request than its URL');
+      Reflect.defineMetadata(WITHOUT_VARY, label, prototype);
     }
-    injectCache(RouteInterceptor.prototype);
+    injectApplication(RouteInterceptor.prototype);
     Reflect.defineMetadata(OPTIONS, options, descriptor.value as object);
     nestCommon().UseInterceptors(RouteInterceptor)(prototype, property, descriptor);
   };
+}
+
+/** For a controller that Nest creates for each request, and whose responses may therefore depend on the user. */
+export function requireVary(prototype: object | null): void {
+  const label: string | undefined = prototype ? Reflect.getMetadata(WITHOUT_VARY, prototype) : undefined;
+  if (label) throw missingVary(label, 'is in a request-scoped controller');
+}
+
+function missingVary(label: string, reason: string): TidemarkError {
+  return new TidemarkError(
+    'INVALID_OPTION',
+    `${label} ${reason}, so one user's response could go to another. Give @CachedRoute a "vary" function that returns what else the response depends on, or null if nothing.`,
+  );
 }
 
 class RouteInterceptor implements NestInterceptor {
@@ -68,7 +82,7 @@ class RouteInterceptor implements NestInterceptor {
     const options: CachedRouteOptions<HttpRequest> = Reflect.getMetadata(OPTIONS, handler);
     const { namespaces = [], vary, ...freshness } = options;
     const label = `${controller.name}.${handler.name}`;
-    const cache = cacheOf(this, label);
+    const { cache } = applicationOf(this, label);
     checkHandler(handler, label);
     const value = vary ? vary(request) : null;
     // A misspelt field, or a guard that did not run, would otherwise give all users the same key.

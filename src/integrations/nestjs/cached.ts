@@ -1,9 +1,9 @@
 import type { Freshness } from '../../api/options';
 import type { Cache, WrapOptions } from '../../api/types';
 import { checkWrapValues, WRAP_OPTIONS } from '../../api/wrap';
-import { TidemarkError } from '../../errors';
 import { checkOptions } from '../../input/options';
-import { cacheOf, specialInstances } from './injection';
+import type { CachedMethod } from './entry-names';
+import { applicationOf } from './injection';
 import {
   type AsyncMethodDecorator,
   type Method,
@@ -14,7 +14,7 @@ import {
 
 /** Options of `@Cached`. Each function gets the method's arguments, and the provider as `this`. */
 export interface CachedOptions<This, Args extends unknown[], Result> extends Freshness {
-  /** The start of each cache key. Default: the names of the class and the method, such as `Users.find`. */
+  /** Stands for the method in each cache key, after the name of its module. Default: the names of the class and the method, such as `Users.find`. */
   name?: string;
   /** The namespaces of the method's entries, or a function that gives them for a call. Default: none. */
   namespaces?: readonly string[] | ((this: This, ...args: Args) => readonly string[]);
@@ -29,18 +29,7 @@ export interface CachedOptions<This, Args extends unknown[], Result> extends Fre
   tags?: (this: This, result: Exclude<Result, undefined>, ...args: Args) => readonly string[];
 }
 
-/** A method with `@Cached`. */
-export interface CachedMethod {
-  /** The prototype that declares the method. */
-  prototype: object;
-  /** The option `name`, or its default. */
-  name: string;
-  hasKey: boolean;
-}
-
 const methodsByPrototype = new WeakMap<object, CachedMethod[]>();
-/** For each cache, the class that uses each name. The check at start-up does not see modules that are loaded lazily. */
-const classesByName = new WeakMap<Cache, Map<string, unknown>>();
 
 /**
  * Caches the results of a provider's async method by its arguments, as `cache.wrap` does for a function.
@@ -71,16 +60,15 @@ export function Cached<This extends object, Args extends unknown[], Result>(
       descriptor,
       (original): Method =>
         async function (...args): Promise<unknown> {
-          const cache = cacheOf(this, label);
+          const { cache, entryNames } = applicationOf(this, label);
           let wrapped = byInstance.get(this);
           if (wrapped?.cache !== cache) {
-            const name = entryName(method, this);
-            claimName(cache, name, this);
+            const name = entryNames.nameFor(method, this);
             const ownOptions = { ...bindFunctions(wrapOptions, this), name };
             wrapped = { cache, call: cache.wrap(original.bind(this), ownOptions) };
             byInstance.set(this, wrapped);
           }
-          return wrapped.call(...(method.hasKey ? args : args.map(toPlainObject)));
+          return wrapped.call(...args);
         },
     );
   };
@@ -90,38 +78,6 @@ export function Cached<This extends object, Args extends unknown[], Result>(
 export function cachedMethodsOf(instance: object): CachedMethod[] {
   const prototype: object | null = Object.getPrototypeOf(instance);
   return prototype ? [...(methodsByPrototype.get(prototype) ?? []), ...cachedMethodsOf(prototype)] : [];
-}
-
-/**
- * The start of the keys of one method on one instance. Subclasses of one base repository read different tables, and so
- * may two providers of one class. So each of them gets keys of its own.
- */
-export function entryName({ prototype, name }: CachedMethod, instance: object): string {
-  const isInherited = Object.getPrototypeOf(instance) !== prototype;
-  const parts = [specialInstances.get(instance)?.provider, isInherited && instance.constructor.name, name];
-  return parts.filter(Boolean).join(':');
-}
-
-export function nameClash(name: string): TidemarkError {
-  return new TidemarkError(
-    'INVALID_OPTION',
-    `Two cached methods are named ${JSON.stringify(name)}, and would return each other's results. Give one of them another "name" in @Cached, or rename its class or its provider's token.`,
-  );
-}
-
-function claimName(cache: Cache, name: string, instance: object): void {
-  const classes = classesByName.get(cache) ?? new Map<string, unknown>();
-  if ((classes.get(name) ?? instance.constructor) !== instance.constructor) throw nameClash(name);
-  classesByName.set(cache, classes.set(name, instance.constructor));
-}
-
-/** Fastify's query and parameter objects are plain data on an empty prototype of their own. */
-function toPlainObject(argument: unknown): unknown {
-  const prototype: object | null =
-    typeof argument === 'object' && argument !== null ? Object.getPrototypeOf(argument) : null;
-  const isOnEmptyPrototype =
-    prototype && !Object.getPrototypeOf(prototype) && Reflect.ownKeys(prototype).length === 0;
-  return isOnEmptyPrototype ? Object.assign(Object.create(null), argument) : argument;
 }
 
 function bindFunctions(options: WrapOptions<unknown[]>, instance: object): WrapOptions<unknown[]> {

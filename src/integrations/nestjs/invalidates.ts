@@ -3,7 +3,7 @@ import type { Cache } from '../../api/types';
 import { TidemarkError } from '../../errors';
 import { checkNamespace } from '../../input/names';
 import { checkArray } from '../../input/options';
-import { cacheOf } from './injection';
+import { applicationOf } from './injection';
 import { type AsyncMethodDecorator, type Method, methodLabel, replaceMethod } from './methods';
 import { rxjs } from './peers';
 import { sendsResponse } from './route-metadata';
@@ -32,7 +32,7 @@ export function Invalidates<This extends object, Args extends unknown[]>(
         async function (...args): Promise<unknown> {
           const getNames = (): readonly string[] =>
             typeof namespaces === 'function' ? namespaces.apply(this as This, args as Args) : namespaces;
-          const result = await runAndInvalidate(cacheOf(this, label), getNames, () =>
+          const result = await runAndInvalidate(applicationOf(this, label).cache, getNames, () =>
             original.apply(this, args),
           );
           if (!rxjs().isObservable(result)) return result;

@@ -1,6 +1,6 @@
 // What the decorators share: checking where they stand, and replacing a method without losing what other decorators know of it.
 import { TidemarkError } from '../../errors';
-import { injectCache } from './injection';
+import { injectApplication } from './injection';
 import { takesResponse } from './route-metadata';
 
 export type Method = (this: object, ...args: unknown[]) => unknown;
@@ -39,13 +39,13 @@ export function refuseResponseParameter(prototype: object, name: string | symbol
   );
 }
 
-/** Puts the result of `replace` in the place of a method, and has Nest inject the cache into the method's class. */
+/** Puts the result of `replace` in the place of a method, and has Nest inject the application into the method's class. */
 export function replaceMethod(
   prototype: object,
   descriptor: { value?: unknown },
   replace: (original: Method) => Method,
 ): void {
-  injectCache(prototype);
+  injectApplication(prototype);
   const original = descriptor.value as Method;
   const replacement = replace(original);
   Object.defineProperties(replacement, {

@@ -5,7 +5,7 @@ import type {
   OnApplicationShutdown,
   OnModuleInit,
 } from '@nestjs/common';
-import type { DiscoveryService } from '@nestjs/core';
+import type { ModulesContainer } from '@nestjs/core';
 import type { CacheOptions } from '../../api/options';
 import type { Cache } from '../../api/types';
 import { recreate } from '../../contract/recreate';
@@ -13,9 +13,10 @@ import { type Chain, type ChainLink, isStorage } from '../../core/tier/chain';
 import { TidemarkError } from '../../errors';
 import { createCache } from '../../index';
 import { checkFunction, checkOptions, invalidOption } from '../../input/options';
-import { specialInstances, TIDEMARK_CACHE } from './injection';
+import { EntryNames } from './entry-names';
+import { Application, customInstances, TIDEMARK_CACHE } from './injection';
 import { nestCore } from './peers';
-import { prepareProviders } from './providers';
+import { prepareProviders } from './start-up';
 
 /** Options of `TidemarkModule.forRootAsync`. */
 export interface TidemarkAsyncOptions {
@@ -50,7 +51,7 @@ export class TidemarkModule {
     checkOptions(options, ['useFactory', 'inject', 'imports'], 'forRootAsync()');
     const { imports = [], inject = [], useFactory } = options;
     checkFunction(useFactory, 'useFactory');
-    const { DiscoveryModule, DiscoveryService } = nestCore();
+    const { ModulesContainer } = nestCore();
 
     async function createOwnCache(...injected: unknown[]): Promise<Cache> {
       const cacheOptions = await useFactory(...injected);
@@ -63,38 +64,37 @@ export class TidemarkModule {
     return {
       module: TidemarkModule,
       global: true,
-      imports: [DiscoveryModule, ...imports],
+      imports,
       providers: [
         { provide: TIDEMARK_CACHE, inject, useFactory: createOwnCache },
         {
-          provide: Lifecycle,
-          inject: [TIDEMARK_CACHE, DiscoveryService],
-          useFactory: (cache: Cache, discovery: DiscoveryService) => new Lifecycle(cache, discovery),
+          provide: Application,
+          inject: [TIDEMARK_CACHE, ModulesContainer],
+          useFactory: (cache: Cache, modules: ModulesContainer) => new ApplicationWithHooks(cache, modules),
         },
       ],
-      exports: [TIDEMARK_CACHE],
+      exports: [TIDEMARK_CACHE, Application],
     };
   }
 }
 
-class Lifecycle implements OnModuleInit, OnApplicationShutdown {
-  readonly #cache: Cache;
-  readonly #discovery: DiscoveryService;
-  #instances: object[] = [];
+class ApplicationWithHooks extends Application implements OnModuleInit, OnApplicationShutdown {
+  readonly #modules: ModulesContainer;
+  #customInstances: object[] = [];
 
-  constructor(cache: Cache, discovery: DiscoveryService) {
-    this.#cache = cache;
-    this.#discovery = discovery;
+  constructor(cache: Cache, modules: ModulesContainer) {
+    super(cache, new EntryNames(modules));
+    this.#modules = modules;
   }
 
   onModuleInit(): void {
-    this.#instances = prepareProviders(this.#discovery, this.#cache);
+    this.#customInstances = prepareProviders(this.#modules, this);
   }
 
   async onApplicationShutdown(): Promise<void> {
     // The next application may get the same instance from `useValue`.
-    for (const instance of this.#instances) specialInstances.delete(instance);
-    if (createdCaches.has(this.#cache)) await this.#cache.close();
+    for (const instance of this.#customInstances) customInstances.delete(instance);
+    if (createdCaches.has(this.cache)) await this.cache.close();
   }
 }
 

@@ -1,0 +1,41 @@
+// Goes through an application's providers when it starts, so that a wrong set-up fails then and not at a first request.
+import type { ModulesContainer } from '@nestjs/core';
+import { TidemarkError } from '../../errors';
+import { cachedMethodsOf } from './cached';
+import { requireVary } from './cached-route';
+import { type Provider, providersIn } from './entry-names';
+import { type Application, customInstances, lacksInjection, TIDEMARK_CACHE } from './injection';
+
+/** Returns the instances that it has added to `customInstances`. It adds none if it throws. */
+export function prepareProviders(modules: ModulesContainer, application: Application): object[] {
+  const seen = new Set<object>();
+  const custom: object[] = [];
+  for (const provider of providersIn(modules)) {
+    // For a provider that is not a singleton, this is an empty object of its class.
+    const instance: unknown = provider.instance;
+    if (typeof instance !== 'object' || instance === null || seen.has(instance)) continue;
+    seen.add(instance);
+    check(provider, instance, application);
+    if (provider.isNotMetatype && lacksInjection(instance)) custom.push(instance);
+  }
+  for (const instance of custom) customInstances.set(instance, application);
+  return custom;
+}
+
+function check(provider: Provider, instance: object, { cache, entryNames }: Application): void {
+  if (provider.token === TIDEMARK_CACHE && instance !== cache) {
+    throw new TidemarkError(
+      'INVALID_OPTION',
+      "TidemarkModule is imported twice, and one cache would not see the other's invalidations. Import it only in the root module: it is global.",
+    );
+  }
+  if (customInstances.has(instance) && customInstances.get(instance)?.cache !== cache) {
+    throw new TidemarkError(
+      'UNSUPPORTED',
+      `Two running applications share the instance of the provider ${String(provider.name)}, so its methods cannot tell which cache to use. Close the first application, or create the instance in useFactory.`,
+    );
+  }
+  const singleton = provider.isDependencyTreeStatic() && !provider.isTransient ? provider : undefined;
+  for (const method of cachedMethodsOf(instance)) entryNames.claim(method, instance, singleton);
+  if (!singleton) requireVary(Object.getPrototypeOf(instance));
+}
