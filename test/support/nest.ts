@@ -1,6 +1,6 @@
 import 'reflect-metadata';
 import { Test } from '@nestjs/testing';
-import { TidemarkModule } from 'tidemark/nestjs';
+import { Cached, Invalidates, TIDEMARK_CACHE, TidemarkModule } from 'tidemark/nestjs';
 import { onTestFinished } from 'vitest';
 
 /** Applies decorators to methods as the compiler would, the last one first. Returns the class. */
@@ -28,4 +28,36 @@ export async function startApp(metadata, adjust) {
   const app = await (await createApp(metadata, adjust)).init();
   onTestFinished(() => app.close());
   return app;
+}
+
+/** A new class for each test. Its `read` and `write` can be replaced on an instance. */
+export function usersClass() {
+  class Users {
+    name = 'old';
+    reads = 0;
+    async read() {
+      this.reads++;
+      return this.name;
+    }
+    async write(user) {
+      this.name = user.name;
+    }
+    find(_team) {
+      return this.read();
+    }
+    save(user) {
+      return this.write(user);
+    }
+  }
+  return decorate(Users, {
+    find: [Cached({ namespaces: (team) => [`users:${team}`] })],
+    save: [Invalidates((user) => [`users:${user.team.toLowerCase()}`])],
+  });
+}
+
+/** An application with one `usersClass()`, on a cache with these options. */
+export async function startUsers(options) {
+  const Users = usersClass();
+  const app = await startApp({ imports: [TidemarkModule.forRoot(options)], providers: [Users] });
+  return { users: app.get(Users), cache: app.get(TIDEMARK_CACHE) };
 }

@@ -1,46 +1,14 @@
 import { Controller, Inject, Injectable, Res, Scope, SetMetadata, UseGuards } from '@nestjs/common';
 import { LazyModuleLoader, ModuleRef, REQUEST } from '@nestjs/core';
-import { of } from 'rxjs';
-import { chain, memory, withBypass } from 'tidemark';
+import { withBypass } from 'tidemark';
 import { Cached, Invalidates, TIDEMARK_CACHE, TidemarkModule } from 'tidemark/nestjs';
-import { describe, expect, it, vi } from 'vitest';
-import { coded, failure, gate, gatedLoader, open } from './support';
-import { createApp, decorate, startApp } from './support/nest';
-
-/** A new class for each test. Its `read` and `write` can be replaced on an instance. */
-function usersClass() {
-  class Users {
-    name = 'old';
-    reads = 0;
-    async read() {
-      this.reads++;
-      return this.name;
-    }
-    async write(user) {
-      this.name = user.name;
-    }
-    find(_team) {
-      return this.read();
-    }
-    save(user) {
-      return this.write(user);
-    }
-  }
-  return decorate(Users, {
-    find: [Cached({ namespaces: (team) => [`users:${team}`] })],
-    save: [Invalidates((user) => [`users:${user.team.toLowerCase()}`])],
-  });
-}
-
-async function start(options) {
-  const Users = usersClass();
-  const app = await startApp({ imports: [TidemarkModule.forRoot(options)], providers: [Users] });
-  return { users: app.get(Users), cache: app.get(TIDEMARK_CACHE) };
-}
+import { describe, expect, it } from 'vitest';
+import { coded, failure, gatedLoader } from './support';
+import { createApp, decorate, startApp, startUsers, usersClass } from './support/nest';
 
 describe('@Cached', () => {
   it('caches by the arguments until their namespace is invalidated', async () => {
-    const { users } = await start();
+    const { users } = await startUsers();
     await Promise.all([users.find('red'), users.find('red'), users.find('blue')]);
     await users.save({ team: 'red', name: 'new' });
     expect([await users.find('red'), await users.find('blue'), users.reads]).toEqual(['new', 'old', 3]);
@@ -51,7 +19,7 @@ describe('@Cached', () => {
   });
 
   it('does not store a result that a write overtook', async () => {
-    const { users } = await start();
+    const { users } = await startUsers();
     const read = gatedLoader(() => users.name);
     users.read = read;
     const racing = users.find('red');
@@ -226,7 +194,7 @@ describe('@Cached', () => {
   );
 
   it('takes a query object as Fastify makes it, and none that inherits data', async () => {
-    const { users } = await start();
+    const { users } = await startUsers();
     const inheriting = (fields) =>
       Object.assign(Object.create(Object.assign(Object.create(null), fields)), { page: '1' });
     for (let i = 0; i < 2; i++) await users.find('red', inheriting({}));
@@ -289,168 +257,5 @@ describe('@Cached', () => {
     ],
   ])('refuses bad input before any call: %#', async (use, code, message) => {
     expect(await failure(use)).toEqual(coded(code, message));
-  });
-});
-
-describe('@Invalidates', () => {
-  it('invalidates if the method throws', async () => {
-    const { users } = await start();
-    await users.find('red');
-    users.write = async () => {
-      users.name = 'new';
-      throw new Error('after the write');
-    };
-    await expect(users.save({ team: 'red' })).rejects.toThrow('after the write');
-    expect(await users.find('red')).toBe('new');
-  });
-
-  it('lets the method read its own write, and shows other callers nothing that it read', async () => {
-    const { users } = await start();
-    await users.find('red');
-    const [written, rolledBack] = [gate(), gate()];
-    users.write = async () => {
-      users.name = 'uncommitted';
-      const seen = [await users.find('red'), await users.find('blue')];
-      users.name = 'old';
-      written.open();
-      await rolledBack.opened;
-      return seen;
-    };
-    const saving = users.save({ team: 'red' });
-    await written.opened;
-    expect([await users.find('red'), await users.find('blue')]).toEqual(['old', 'old']);
-    rolledBack.open();
-    expect(await saving).toEqual(['uncommitted', 'uncommitted']);
-  });
-
-  it.each([
-    ['blue', ['new', 'new']],
-    [undefined, ['new', 'old']],
-  ])('covers the arguments before and after the method sets the team to %s', async (team, expected) => {
-    const { users } = await start();
-    await Promise.all([users.find('red'), users.find('blue')]);
-    users.write = async (user) => {
-      user.team = team;
-      users.name = 'new';
-    };
-    await users.save({ team: 'red' });
-    expect([await users.find('red'), await users.find('blue')]).toEqual(expected);
-  });
-
-  it('does not run the method if its namespaces cannot be worked out', async () => {
-    const { users } = await start();
-    await expect(users.save({ name: 'new' })).rejects.toThrow(TypeError);
-    expect(users.name).toBe('old');
-  });
-
-  it('invalidates when the method ends, and again when a transaction around it ends', async () => {
-    const { users, cache } = await start();
-    await users.find('red');
-    const [saved, committed] = [gate(), gate()];
-    const transaction = cache.transaction(async () => {
-      await users.save({ team: 'red', name: 'first' });
-      saved.open();
-      await committed.opened;
-      users.name = 'second';
-    });
-    await saved.opened;
-    expect(await users.find('red')).toBe('first');
-    committed.open();
-    await transaction;
-    expect(await users.find('red')).toBe('second');
-  });
-
-  it('says that the method went through if only the invalidation failed, or reports it on request', async () => {
-    const outcomes = [];
-    for (const failedInvalidation of ['reject', 'report']) {
-      const [inner, onError] = [memory(), vi.fn()];
-      const storage = { ...inner, deleteMany: () => Promise.reject(new Error('down')) };
-      const { users } = await start({ storage, failedInvalidation, onError });
-      users.write = async () => 'saved';
-      outcomes.push(await users.save({ team: 'red' }).catch(({ code, result }) => [code, result]));
-      outcomes.push(onError.mock.calls.some(([{ code }]) => code === 'INVALIDATION_FAILED'));
-      storage.deleteMany = inner.deleteMany;
-    }
-    expect(outcomes).toEqual([['COMMITTED_NOT_INVALIDATED', 'saved'], false, 'saved', true]);
-  });
-
-  it('refuses an Observable, which would write after the invalidation', async () => {
-    const { users } = await start();
-    users.write = () => of(1);
-    expect(await failure(() => users.save({ team: 'red' }))).toEqual(coded('UNSUPPORTED', /lastValueFrom/));
-  });
-});
-
-describe('TidemarkModule', () => {
-  it.each([
-    ['the default storage', () => ({})],
-    ['a given storage', () => ({ storage: memory() })],
-    ['a chain', () => ({ storage: chain({ storage: memory(), ttl: '1m' }, memory()) })],
-  ])('gives each application of one module its own cache, on %s', async (_, options) => {
-    const Users = usersClass();
-    const metadata = { imports: [TidemarkModule.forRoot(options())], providers: [Users] };
-    const [a, b] = [await startApp(metadata), await startApp(metadata)];
-    b.get(Users).name = 'other';
-    expect([await a.get(Users).find('red'), await b.get(Users).find('red')]).toEqual(['old', 'other']);
-    await a.close();
-    expect(await failure(() => a.get(TIDEMARK_CACHE).get('k'))).toEqual(coded('CLOSED'));
-    expect([await b.get(Users).find('red'), b.get(Users).reads]).toEqual(['other', 1]);
-  });
-
-  it('stops an application that imports it twice', async () => {
-    const feature = { module: class Feature {}, imports: [TidemarkModule.forRoot()] };
-    const app = await createApp({ imports: [TidemarkModule.forRoot(), feature] });
-    expect(await failure(() => app.init())).toEqual(coded('INVALID_OPTION', /imported twice/));
-  });
-
-  it('does not give a second application a storage that the first will close', async () => {
-    const imports = [TidemarkModule.forRoot({ storage: { ...memory(), async close() {} } })];
-    await startApp({ imports });
-    expect(await failure(() => createApp({ imports }))).toEqual(coded('INVALID_OPTION', /forRootAsync/));
-  });
-
-  it('lets applications share an instance from useValue only one after the other', async () => {
-    const users = new (usersClass())();
-    const providers = [{ provide: 'users', useValue: users }];
-    const first = await startApp({ providers });
-    await users.find('red');
-    const second = await createApp({ providers });
-    expect(await failure(() => second.init())).toEqual(coded('UNSUPPORTED', /Two running applications/));
-    await first.close();
-    const failing = await createApp({ providers: [...providers, usersClass(), usersClass()] });
-    expect(await failure(() => failing.init())).toEqual(coded('INVALID_OPTION'));
-    await startApp({ providers });
-    expect([await users.find('red'), users.reads]).toEqual(['old', 2]);
-  });
-
-  it('takes its options from other providers, and serves modules that do not import it', async () => {
-    const Users = usersClass();
-    const config = {
-      module: class Config {},
-      providers: [{ provide: 'ttl', useValue: 5000 }],
-      exports: ['ttl'],
-    };
-    const app = await startApp({
-      imports: [
-        TidemarkModule.forRootAsync({
-          imports: [config],
-          inject: ['ttl'],
-          useFactory: async (ttl) => ({ ttl, clock: { now: () => 1e12 } }),
-        }),
-        { module: class Feature {}, providers: [Users] },
-      ],
-    });
-    await app.get(Users).find('red');
-    expect(await app.get(TIDEMARK_CACHE).namespace('users:red').ttl('Feature:Users.find("red")')).toBe(5000);
-  });
-
-  it("uses a test's own cache, and leaves it open", async () => {
-    const [Users, cache] = [usersClass(), open()];
-    const app = await startApp({ providers: [Users] }, (builder) =>
-      builder.overrideProvider(TIDEMARK_CACHE).useValue(cache),
-    );
-    await app.get(Users).find('red');
-    await app.close();
-    expect(await cache.namespace('users:red').get('RootTestModule:Users.find("red")')).toBe('old');
   });
 });
