@@ -148,6 +148,21 @@ describe('@Cached', () => {
     expect(results.sort()).toEqual(['eu', 'eu', 'jp', 'us']);
   });
 
+  it.each([Scope.REQUEST, Scope.TRANSIENT])(
+    'keeps apart the modules that provide one class in scope %i',
+    async (scope) => {
+      const { Repository, on } = repositoryClass({ key: () => 'acme' });
+      Injectable({ scope })(Repository);
+      const app = await startApp({
+        imports: [TidemarkModule.forRoot(), on('eu', class Europe {}), on('us', class America {})],
+      });
+      for (let round = 0; round < 2; round++)
+        for (const each of await app.resolve(Repository, undefined, { each: true }))
+          expect(await each.find()).toBe(each.db);
+      expect(app.get(TIDEMARK_CACHE).stats()).toMatchObject({ loads: 2, hits: 2 });
+    },
+  );
+
   it('needs a key in a module that is registered twice', async () => {
     class Region {}
     const twice = ({ on }) => ({ imports: [TidemarkModule.forRoot(), on('eu', Region), on('us', Region)] });

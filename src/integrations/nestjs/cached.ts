@@ -3,7 +3,7 @@ import type { Cache, WrapOptions } from '../../api/types';
 import { checkWrapValues, WRAP_OPTIONS } from '../../api/wrap';
 import { checkOptions } from '../../input/options';
 import type { CachedMethod } from './entry-names';
-import { applicationOf } from './injection';
+import { applicationOf, moduleRefOf } from './injection';
 import {
   type AsyncMethodDecorator,
   type Method,
@@ -63,7 +63,7 @@ export function Cached<This extends object, Args extends unknown[], Result>(
           const { cache, entryNames } = applicationOf(this, label);
           let wrapped = byInstance.get(this);
           if (wrapped?.cache !== cache) {
-            const name = entryNames.nameFor(method, this);
+            const name = entryNames.nameFor(method, this, moduleRefOf(this));
             const ownOptions = { ...bindFunctions(wrapOptions, this), name };
             wrapped = { cache, call: cache.wrap(original.bind(this), ownOptions) };
             byInstance.set(this, wrapped);

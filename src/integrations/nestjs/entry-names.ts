@@ -1,6 +1,6 @@
 // Names the entries of each cached method, so that two instances share results only if they are sure to be alike.
-// A singleton is named by its place in the application: two providers of one class may be on different databases.
-// Any other instance may hold a user or a tenant, so the method's own `key` has to tell those instances apart.
+// Two providers of one class may be on different databases, so the name has the module, and a singleton's token.
+// Any other instance may also hold a user or a tenant, so the method's own `key` has to tell those instances apart.
 import type { ModulesContainer } from '@nestjs/core';
 import { TidemarkError } from '../../errors';
 
@@ -34,14 +34,23 @@ export class EntryNames {
   }
 
   /** For an instance's first call, which can come before the application has started, or from a module loaded later. */
-  nameFor(method: CachedMethod, instance: object): string {
-    for (const provider of providersIn(this.#modules))
-      if (provider.instance === instance) return this.claim(method, instance, provider);
-    return this.claim(method, instance, undefined);
+  nameFor(method: CachedMethod, instance: object, moduleRef: unknown): string {
+    let module: Module | undefined;
+    for (const provider of providersIn(this.#modules)) {
+      if (provider.instance === instance) return this.claim(method, instance, provider.host, provider);
+      // Each module has a ModuleRef of its own among its providers.
+      if (moduleRef && provider.instance === moduleRef) module ??= provider.host;
+    }
+    return this.claim(method, instance, module, undefined);
   }
 
   /** Returns the start of the method's keys on this instance, or throws if its results could reach the wrong caller. */
-  claim(method: CachedMethod, instance: object, singleton: Provider | undefined): string {
+  claim(
+    method: CachedMethod,
+    instance: object,
+    module: Module | undefined,
+    singleton: Provider | undefined,
+  ): string {
     const prototype: object = Object.getPrototypeOf(instance);
     const type = prototype.constructor;
     if (!singleton && !method.hasKey) {
@@ -51,7 +60,7 @@ export class EntryNames {
       );
     }
     const name = [
-      singleton?.host?.name,
+      module?.name,
       singleton && singleton.token !== type && tokenName(singleton.token),
       // Subclasses of one base repository read different tables.
       prototype !== method.prototype && type.name,

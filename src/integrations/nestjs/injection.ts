@@ -3,12 +3,13 @@
 import type { Cache } from '../../api/types';
 import { TidemarkError } from '../../errors';
 import type { EntryNames } from './entry-names';
-import { nestCommon } from './peers';
+import { nestCommon, nestCore } from './peers';
 
 /** The injection token of the application's cache: `@Inject(TIDEMARK_CACHE) private readonly cache: Cache`. */
 export const TIDEMARK_CACHE = 'TIDEMARK_CACHE';
 
 const PROPERTY = Symbol('tidemark.application');
+const MODULE_REF = Symbol('tidemark.moduleRef');
 
 /** What the decorators need from one Nest application. The class is also its injection token. */
 export class Application {
@@ -32,6 +33,12 @@ export function injectApplication(prototype: object): void {
   Inject(Application)(prototype, PROPERTY);
   // Optional, so that a missing module gets the error of `applicationOf`, which names the fix.
   Optional()(prototype, PROPERTY);
+  Inject(nestCore().ModuleRef)(prototype, MODULE_REF);
+}
+
+/** The `ModuleRef` of the module in which Nest constructed this instance. */
+export function moduleRefOf(instance: object): unknown {
+  return Reflect.get(instance, MODULE_REF);
 }
 
 /** True for an instance of a decorated class into which Nest has injected nothing. */

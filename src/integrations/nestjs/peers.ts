@@ -19,7 +19,7 @@ export const nestCore: () => Core = optionalPeer<Core>({
   version: '12',
   user,
   load: () => require('@nestjs/core'),
-  needs: ['ModulesContainer'],
+  needs: ['ModuleRef', 'ModulesContainer'],
 });
 
 export const rxjs: () => Rxjs = optionalPeer<Rxjs>({

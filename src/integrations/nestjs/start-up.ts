@@ -36,6 +36,7 @@ function check(provider: Provider, instance: object, { cache, entryNames }: Appl
     );
   }
   const singleton = provider.isDependencyTreeStatic() && !provider.isTransient ? provider : undefined;
-  for (const method of cachedMethodsOf(instance)) entryNames.claim(method, instance, singleton);
+  for (const method of cachedMethodsOf(instance))
+    entryNames.claim(method, instance, provider.host, singleton);
   if (!singleton) requireVary(Object.getPrototypeOf(instance));
 }
