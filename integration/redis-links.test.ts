@@ -83,6 +83,19 @@ it.each(['TCP', 'TLS'])('caches 8 MB over %s at 100 Mbit/s, beside small calls a
   expect([large.equals(await roundTrip), cache.errors]).toEqual([true, []]);
 });
 
+it.each(['TCP', 'TLS'])('sees the progress of an upload over %s, before any answer', async (kind) => {
+  const { port } = kind === 'TLS' ? await during(startTlsFront(server.port)) : server;
+  const relay = await during(startRelay(port, { bytesPerSecond: 12_500_000 }));
+  const storage = redis(`localhost:${relay.port}`, { tls: kind === 'TLS' && { ca: pem } });
+  await open({ storage }).set('small', 1);
+  const upload = storage.setMany([{ key: 'upload', value: randomBytes(12_000_000), ttl: 1000 }]);
+  // Progress is negative for as long as part of the upload has not left this process.
+  const seen = new Set();
+  const sampler = setInterval(() => storage.serverProgress() < 0 && seen.add(storage.serverProgress()), 1);
+  await upload.finally(() => clearInterval(sampler));
+  expect(seen.size).toBeGreaterThan(2);
+});
+
 it('pauses between attempts to connect', async () => {
   let attempts = 0;
   const listener = createServer((socket) => {

@@ -34,9 +34,8 @@ export function sizeOf(pool: Pool): number {
 }
 
 function trafficOn(client: PoolClient): number {
-  const { connection } = client as unknown as { connection?: { stream?: Socket & { _parent?: Socket } } };
-  // Only the TCP socket under TLS knows how much of a large write has been sent.
-  return socketProgress(connection?.stream?._parent ?? connection?.stream);
+  const { connection } = client as unknown as { connection?: { stream?: Socket } };
+  return socketProgress(connection?.stream);
 }
 
 export class StatementQueue {
