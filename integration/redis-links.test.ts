@@ -74,8 +74,8 @@ it.each(['TCP', 'TLS'])('caches 8 MB over %s at 100 Mbit/s, beside small calls a
   await cache.set('small', 1);
   let done = false;
   const roundTrip = cache
-    .set('large', large)
-    .then(() => cache.get('large'))
+    .set(`large:${kind}`, large)
+    .then(() => cache.get(`large:${kind}`))
     .finally(() => {
       done = true;
     });

@@ -49,6 +49,13 @@ it('serves the old entry meanwhile, whatever its key, tags and size', async () =
   expect([cache.errors, other.errors]).toEqual([[], []]);
 });
 
+it('does not make the server copy an old entry of more than 2 MiB', async () => {
+  const { cache, other, setAround } = start();
+  await cache.set('large', Buffer.alloc(3_000_000));
+  const seen = await setAround(cache, 'large', {}, () => other.has('large'));
+  expect([seen, await other.get('large'), cache.errors, other.errors]).toEqual([false, 'mine', [], []]);
+});
+
 it.each([
   ['an empty slot', () => {}],
   ['a namespace that has been invalidated since', (other) => other.invalidate('n')],

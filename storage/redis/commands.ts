@@ -14,7 +14,10 @@ const ABSENT = 1;
 const STARTS_WITH = 2;
 const WRAPS = 3;
 const DELETES = 4;
-/** Copying old values blocks the server. Past this many bytes in a script, keys read as misses until their sets end. */
+/**
+ * Copying old values blocks the server, and a call's timeout cannot allow for values that the client has not seen.
+ * So a script copies this many bytes at most. The other keys read as misses until their sets end.
+ */
 const MAX_WRAPPED_BYTES = 2 ** 21;
 const MAX_HEADER_BYTES = 26;
 
@@ -39,7 +42,8 @@ for i, key in ipairs(KEYS) do
     local set = { 'SET', key, string.sub(writes, valueAt, at - 1) }
     local stored = test == ${WRAPS} and wrapped < ${MAX_WRAPPED_BYTES} and redis.pcall('GET', key)
     if type(stored) == 'string' then wrapped = wrapped + #stored end
-    if type(stored) == 'string' and string.sub(stored, 1, expectedLength - 4) == string.sub(writes, expectedAt, valueAt - 5) then
+    local fits = type(stored) == 'string' and wrapped <= ${MAX_WRAPPED_BYTES}
+    if fits and string.sub(stored, 1, expectedLength - 4) == string.sub(writes, expectedAt, valueAt - 5) then
       set[3] = string.sub(set[3], 1, -5) .. stored .. string.sub(writes, valueAt - 4, valueAt - 1)
     end
     if ttl ~= '' then set[4], set[5] = 'PX', ttl end
