@@ -9,9 +9,8 @@ import { brotliCompressSync, constants } from 'node:zlib';
 
 const require = createRequire(import.meta.url);
 const LAST_BUILD = 'node_modules/.cache/tidemark-build';
-const WASM_CREDIT = `The WebAssembly is that package's build of libpg_query (copyright Lukas Fittl, BSD 3-Clause License), which
-contains PostgreSQL's parser (copyright PostgreSQL Global Development Group and The Regents of the University of
-California, PostgreSQL License).`;
+const WASM_CREDIT = `The WebAssembly is that package's build of libpg_query, which contains PostgreSQL's parser and other components.
+Their copyright notices and licences are in THIRD-PARTY-NOTICES.md, at the root of the tidemark package.`;
 
 /** A hash of the build's inputs and of its output, so that a deleted or edited dist is also noticed. */
 function fingerprint() {
