@@ -287,7 +287,7 @@ export class Handle implements Namespace {
    */
   #memoryFastPath(): MemoryHits | undefined {
     const { memoryHits, tiers, runtime } = this.#parts;
-    if (this.#mode() || !memoryHits) return undefined;
+    if (!memoryHits || this.#mode()) return undefined;
     const outer = runningLoads.current();
     return outer && (tiers.length > 1 || isInsideInheritingLoader(outer, runtime)) ? undefined : memoryHits;
   }

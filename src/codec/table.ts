@@ -1,6 +1,7 @@
 // A table holds rows that have the same fields. It writes the column names once, and the text of many cells as one
 // string, because MessagePack spends most of a row's time on decoding text and names. docs/reference/format.md has the layout.
 import { BoundedMap } from '../util/bounded-map';
+import { putUint32 } from '../util/bytes';
 
 export type Row = Record<string, unknown>;
 
@@ -14,6 +15,9 @@ export class DateValue {
 }
 
 const MAX_COLUMNS = 128;
+const TABLE_HEADER = 12;
+const BLOCK_HEADER = 8;
+const MAX_CELL_BYTES = 9;
 /** A decoded string is a slice that keeps the text of its whole block in memory, so blocks stay small. */
 const BLOCK_CHARS = 8192;
 
@@ -84,44 +88,58 @@ export function writeTable(
   if (!areEqual(columns, lastWritten.columns))
     lastWritten = { names: JSON.stringify(columns), columns: [...columns] };
   const { names } = lastWritten;
+  const blocks = blocksOf(rows, columns, names);
+  let room = reserved + TABLE_HEADER + rows.length * columns.length * MAX_CELL_BYTES;
+  for (const { text } of blocks) room += BLOCK_HEADER + Buffer.byteLength(text);
+  const bytes = Buffer.allocUnsafe(room);
+
   const others: unknown[] = [];
-  const head = Buffer.allocUnsafe(reserved + 12);
-  const parts: Uint8Array[] = [head];
-  const cells = Buffer.allocUnsafe(rows.length * columns.length * 9);
-  let at = 0;
-  let size = 12;
-  for (let done = 0, text = names; done < rows.length; text = '') {
-    const firstRow = done;
-    const firstCell = at;
+  let at = reserved + TABLE_HEADER;
+  for (const { start, end, text } of blocks) {
+    const textBytes = bytes.write(text, at + BLOCK_HEADER);
+    at = putUint32(bytes, at, end - start);
+    at = putUint32(bytes, at, textBytes) + textBytes;
+    for (let row = start; row < end; row++)
+      for (let i = 0; i < columns.length; i++) at = writeCell(bytes, at, rows[row][columns[i]], others);
+  }
+  putUint32(bytes, reserved, rows.length);
+  putUint32(bytes, reserved + 4, names.length);
+  putUint32(bytes, reserved + 8, at - reserved);
+  const table = bytes.subarray(0, at);
+  return others.length === 0 ? table : Buffer.concat([table, pack(others)]);
+}
+
+/** The rows from `start` to before `end`, and the text of all their cells. */
+interface Block {
+  start: number;
+  end: number;
+  text: string;
+}
+
+/** The text of the first block begins with the column names. */
+function blocksOf(rows: readonly Row[], columns: readonly string[], names: string): Block[] {
+  const blocks: Block[] = [];
+  for (let end = 0, text = names; end < rows.length; text = '') {
+    const start = end;
     do {
       for (let i = 0; i < columns.length; i++) {
-        const value = rows[done][columns[i]];
+        const value = rows[end][columns[i]];
         if (typeof value === 'string') text += value;
-        at = writeCell(cells, at, value, others);
       }
-    } while (++done < rows.length && text.length < BLOCK_CHARS);
-
-    const block = Buffer.allocUnsafe(8 + Buffer.byteLength(text));
-    block.writeUInt32LE(done - firstRow, 0);
-    block.writeUInt32LE(block.write(text, 8), 4);
-    parts.push(block, cells.subarray(firstCell, at));
-    size += block.length + at - firstCell;
+    } while (++end < rows.length && text.length < BLOCK_CHARS);
+    blocks.push({ start, end, text });
   }
-  head.writeUInt32LE(rows.length, reserved);
-  head.writeUInt32LE(names.length, reserved + 4);
-  head.writeUInt32LE(size, reserved + 8);
-  if (others.length > 0) parts.push(pack(others));
-  return Buffer.concat(parts);
+  return blocks;
 }
 
 function writeCell(cells: Buffer, at: number, value: unknown, others: unknown[]): number {
   if (typeof value === 'string') {
     cells[at] = Math.min(value.length, LONG_TEXT);
-    return value.length < LONG_TEXT ? at + 1 : cells.writeUInt32LE(value.length, at + 1);
+    return value.length < LONG_TEXT ? at + 1 : putUint32(cells, at + 1, value.length);
   }
   if (typeof value === 'number' && (value | 0) === value) {
     cells[at] = INTEGER;
-    return cells.writeInt32LE(value, at + 1);
+    return putUint32(cells, at + 1, value);
   }
   if (typeof value === 'number' || value instanceof DateValue) {
     cells[at] = value instanceof DateValue ? DATE : NUMBER;
@@ -168,12 +186,12 @@ export function readTable(bytes: Buffer, start: number, unpack: (bytes: Uint8Arr
   const others = end < bytes.length ? (unpack(bytes.subarray(end)) as unknown[]) : undefined;
   const rows: Row[] = [];
   let columns: string[] | undefined;
-  let at = start + 12;
+  let at = start + TABLE_HEADER;
   let other = 0;
   while (rows.length < count) {
     const blockEnd = rows.length + bytes.readUInt32LE(at);
-    const textEnd = at + 8 + bytes.readUInt32LE(at + 4);
-    const text = bytes.toString('utf8', at + 8, textEnd);
+    const textEnd = at + BLOCK_HEADER + bytes.readUInt32LE(at + 4);
+    const text = bytes.toString('utf8', at + BLOCK_HEADER, textEnd);
     let char = columns ? 0 : bytes.readUInt32LE(start + 4);
     columns ??= readColumns(text, char);
     at = textEnd;

@@ -18,9 +18,11 @@ export function tooLarge(size: number | `at least ${number}`, limit: number): Ti
 /** One encoder's walk through a value. It tracks the current path, for error messages, and the size so far. */
 export class Walk {
   readonly #convert: (value: unknown, walk: Walk) => unknown;
+  /** The steps to the current value, and the objects that hold it. Items from `#depth` on are left over. */
   readonly #path: (string | number)[] = [];
   readonly #parents: object[] = [];
   readonly #limit: number;
+  #depth = 0;
   #objects = 0;
   #bytes = 0;
 
@@ -37,22 +39,22 @@ export class Walk {
 
   /** True if the current value is an item of an array. */
   get inArray(): boolean {
-    const depth = this.#path.length;
+    const depth = this.#depth;
     return depth > 0 && typeof this.#path[depth - 1] === 'number' && Array.isArray(this.#parents[depth - 1]);
   }
 
   /** Converts `value`, which `parent` holds at `step`. */
   child(parent: object, step: string | number, value: unknown): unknown {
-    this.#path.push(step);
-    this.#parents.push(parent);
+    const depth = this.#depth++;
+    this.#path[depth] = step;
+    this.#parents[depth] = parent;
     if (typeof value === 'object') {
-      if (this.#path.length > MAX_DEPTH) this.#refuseDepth();
+      if (depth >= MAX_DEPTH) this.#refuseDepth();
       if (++this.#objects > MAX_OBJECTS)
         this.refuse('is past the limit of 16 million objects. Cache less at once');
     }
     const converted = this.#convert(value, this);
-    this.#path.pop();
-    this.#parents.pop();
+    this.#depth = depth;
     return converted;
   }
 
@@ -104,7 +106,7 @@ export class Walk {
   }
 
   refuse(problem: string, options?: { cause: unknown }): never {
-    const path = this.#path.map(formatStep).join('');
+    const path = this.#path.slice(0, this.#depth).map(formatStep).join('');
     throw new TidemarkError(
       'UNSTORABLE_VALUE',
       `Cannot store the value faithfully: value${path} ${problem}.`,
@@ -117,9 +119,10 @@ export class Walk {
   }
 
   #refuseDepth(): never {
-    const repeat = this.#parents.findIndex((parent, i) => this.#parents.indexOf(parent) < i);
+    const parents = this.#parents.slice(0, this.#depth);
+    const repeat = parents.findIndex((parent, i) => parents.indexOf(parent) < i);
     if (repeat === -1) this.refuse(`is nested more than ${MAX_DEPTH} levels deep. Flatten it`);
-    this.#path.length = repeat;
+    this.#depth = repeat;
     this.refuse('is a circular reference. Remove it. If a relation points both ways, store one direction');
   }
 }

@@ -1,7 +1,7 @@
 // Rule 10. The bytes in an entry's slot: an entry, or a lease that may carry the entry it is about to replace.
 // docs/reference/format.md has the layout. Released bytes must stay readable.
 import { crc32 } from 'node:zlib';
-import { asBuffer, hasBytesAt, hashOf } from '../util/bytes';
+import { asBuffer, hasBytesAt, hashOf, putUint32 } from '../util/bytes';
 import { VERSION_BYTES } from './version';
 
 const MAGIC = 0xc1;
@@ -207,7 +207,8 @@ function allocateRecord(
 
 /** The checksum covers the slot too, so that a record under the wrong key is unreadable. */
 function writeChecksum(slot: string, bytes: Buffer): Buffer {
-  bytes.writeUInt32LE(crc32(firstBytes(bytes, bytes.length - 4), hashOf(slot)), bytes.length - 4);
+  const end = bytes.length - 4;
+  putUint32(bytes, end, crc32(firstBytes(bytes, end), hashOf(slot)));
   return bytes;
 }
 

@@ -15,6 +15,15 @@ export function ownCopy(bytes: Uint8Array): Buffer {
   return copy;
 }
 
+/** `writeUInt32LE` without its checks, which are slow until V8 optimises them. Returns the offset after the number. */
+export function putUint32(bytes: Uint8Array, at: number, value: number): number {
+  bytes[at] = value;
+  bytes[at + 1] = value >>> 8;
+  bytes[at + 2] = value >>> 16;
+  bytes[at + 3] = value >>> 24;
+  return at + 4;
+}
+
 /** True if `bytes` contains `part` at `offset`. */
 export function hasBytesAt(bytes: Uint8Array, part: Uint8Array, offset: number): boolean {
   for (let i = 0; i < part.length; i++) if (bytes[offset + i] !== part[i]) return false;

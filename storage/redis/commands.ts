@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import type { Redis } from 'ioredis';
 import { type HintedItem, WRAP } from '../../src/contract/hints';
 import type { StorageSwap } from '../../src/contract/storage';
+import { putUint32 } from '../../src/util/bytes';
 import { type BatchItem, keyOf, withKey } from '../sharding';
 
 /** A swap, or with `expected: 'anything'` a plain write. */
@@ -162,8 +163,8 @@ function pack(writes: readonly Write[]): Buffer {
     const start = expectedBytes(item);
     bytes[at] =
       (item[WRAP] ? WRAPS : start ? STARTS_WITH : expected ? ANYTHING : ABSENT) + (value ? 0 : DELETES);
-    bytes.writeUInt32LE(start?.length ?? 0, at + 1);
-    at = bytes.writeUInt32LE(value?.length ?? 0, at + 5);
+    at = putUint32(bytes, at + 1, start?.length ?? 0);
+    at = putUint32(bytes, at, value?.length ?? 0);
     const digits = ttl <= Number.MAX_SAFE_INTEGER ? `${Math.max(1, Math.ceil(ttl))}\0` : '\0';
     for (let i = 0; i < digits.length; i++) bytes[at++] = digits.charCodeAt(i);
     if (start) bytes.set(start, at);

@@ -5,12 +5,13 @@
 // So each tier treats the next as its origin, and has fenced the result before that is read or loaded.
 import type { TidemarkError } from '../../errors';
 import type { StoredEntry, StoredLease } from '../../format/record';
+import type { Versions } from '../../format/version';
 import { groupBy } from '../../util/group';
 import { dependenciesOf, propagateTags } from '../loader/inheritance';
 import type { Loaders } from '../loader/loaders';
 import { recursionError } from '../loader/nesting';
 import type { Runtime } from '../runtime/runtime';
-import { type Commit, commitAll, newCommit, type Write } from '../slot/commit';
+import { commitAll } from '../slot/commit';
 import type { LeaseHolder } from '../slot/lease';
 import type { LeaseKeeper } from '../slot/lease-keeper';
 import { failedViews, readSlots, sendRead, type Views, viewsOf } from '../slot/read';
@@ -20,8 +21,25 @@ import type { Tier } from '../tier/tier';
 import { decideAtTier, decideWithoutLease, type Step } from './decide';
 import { expectTags } from './expected-tags';
 import { factsOf, rememberView } from './facts';
-import { load, resultOf } from './load';
-import { isLookup, type Lookup, newLookup, type Outcome, RETRY, type Result, type State } from './lookup';
+import { load } from './load';
+import {
+  commitOf,
+  conclude,
+  goBelow,
+  isLookup,
+  isUnleasedLoad,
+  isWaiting,
+  LEADING,
+  type Lookup,
+  newLookup,
+  nextGroup,
+  type Outcome,
+  RETRY,
+  type Result,
+  RUNNING,
+  resultOf,
+  type State,
+} from './lookup';
 import { plainHits } from './plain-hits';
 import { Refreshes } from './refresh';
 import { type Request, revised } from './request';
@@ -31,9 +49,6 @@ import { leaseToLoad, type Missed, takeVersionsForGet } from './take-leases';
 
 /** After losing this many swaps in a row, a lookup passes the tier without a lease. */
 const LEASE_ATTEMPTS = 8;
-const MISSING: State = { name: 'missing' };
-const RUNNING: State = { name: 'running' };
-const RELEASE: Write = { content: 'restore' };
 
 /** The parts of one cache that reads and writes both use. */
 export interface ReadParts {
@@ -67,27 +82,30 @@ export class Reader {
 
   /**
    * Step 1: read the slots together with their versions (rule 3). Every call makes this read itself, which is what
-   * lets it share work safely afterwards (rule 7). It is not an async function, so that a hit costs two promises.
+   * lets it share work safely afterwards (rule 7).
    */
-  read<T>(request: Request, keys: readonly string[], finish: Finish<T>): Promise<T> {
+  async read<T>(request: Request, keys: readonly string[], finish: Finish<T>): Promise<T> {
     const { runtime, tiers } = this.#parts;
     if (request.outer) propagateTags(request.outer, runtime, dependenciesOf(request, keys));
     const slots = keys.map((key) => request.scope.slot(key));
     const read = sendRead(tiers[request.firstDepth], request, slots);
-    const afterMiss = (views: Views): Promise<T> => {
-      const lookups: Lookup[] = [];
-      for (let i = 0; i < keys.length; i++)
-        lookups.push(newLookup(request, keys[i], slots[i], runtime.moment()));
-      return this.#lookUp(lookups, views).then((results) => this.answer(request, results, finish));
-    };
-    return read.reply.then(
-      (reply) => {
-        const values = plainHits(read, request, keys, reply);
-        // Step 2, in `viewsOf`: keep a record only if the versions in its stamp are still current (rule 2).
-        return values ? finish(values) : afterMiss(viewsOf(read, reply));
-      },
-      (error) => afterMiss(failedViews(read, error)),
-    );
+    let reply: Versions | undefined;
+    let views: Views | undefined;
+    try {
+      reply = await read.reply;
+    } catch (error) {
+      views = failedViews(read, error as TidemarkError);
+    }
+
+    // Step 2: keep a record only if the versions in its stamp are still current (rule 2).
+    const hits = reply && plainHits(read, request, keys, reply);
+    if (hits) return finish(hits);
+    if (reply) views = viewsOf(read, reply);
+
+    const lookups: Lookup[] = [];
+    for (let i = 0; i < keys.length; i++)
+      lookups.push(newLookup(request, keys[i], slots[i], runtime.moment()));
+    return this.answer(request, await this.#lookUp(lookups, views), finish);
   }
 
   /**
@@ -95,7 +113,7 @@ export class Reader {
    * those that are held up, so batches that overlap cannot deadlock. Never rejects.
    */
   async #lookUp(lookups: Lookup[], firstViews?: Views): Promise<Result[]> {
-    const { tiers } = this.#parts;
+    const { tiers, loaders, sharedLookups } = this.#parts;
     const completions: Promise<unknown>[] = [];
     let views = firstViews;
     for (let group = lookups; group.length > 0; group = nextGroup(lookups), views = undefined) {
@@ -103,22 +121,41 @@ export class Reader {
       if (state.name === 'reading') {
         const tier = tiers[state.depth];
         views ??= readSlots(tier, request, group.map(slotOf));
-        const leasing = this.#decide(tier, group, Array.isArray(views) ? views : await views, completions);
-        if (leasing) await leasing;
-      } else if (state.name === 'missing') completions.push(this.#load(group));
-      else await this.#sleep(group);
+        const missed = this.#decide(tier, group, Array.isArray(views) ? views : await views, completions);
+        if (missed.length === 0) continue;
+        // Step 4: before going deeper (rule 5), mint the missing versions (rule 1) and take the leases (rule 4).
+        try {
+          await (request.kind === 'get' ? takeVersionsForGet(tier, missed) : leaseToLoad(tier, missed));
+          leaveTier(tier, missed);
+        } catch (error) {
+          this.#failTier(tier, missed, error as TidemarkError, completions);
+        }
+      } else if (state.name === 'waiting') await this.#sleep(group);
+      else if (state.name === 'missing' && group.every(isUnleasedLoad))
+        completions.push(this.#loadWithoutLeases(group, false));
+      // Lookups that wait for a lease must go on polling during a load, so that load gets a loop of its own.
+      else if (lookups.some(isWaiting)) completions.push(this.#lookUp(group));
+      else {
+        // Step 5: call the loader for the keys that no tier had.
+        for (const lookup of group) {
+          lookup.state = RUNNING;
+          sharedLookups.begin(lookup);
+        }
+        if (request.loader) await load(tiers, loaders, group);
+        else for (const lookup of group) conclude(lookup, { kind: 'absent', stamps: lookup.stamps });
+        // Step 6: swap each lease for the value, deepest tier first (rule 4).
+        this.#end(group, await commitAll(tiers, group.map(commitOf)));
+      }
     }
-    for (const completion of completions) await completion;
-    return lookups.map((lookup) => (lookup.state as State & { name: 'done' }).result);
+    if (completions.length > 0) await Promise.all(completions);
+    return lookups.map(resultOf);
   }
 
-  /** Step 3: take the step that the table in `decide.ts` gives each key. Work that ends a lookup goes to `completions`. */
-  #decide(
-    tier: Tier,
-    group: Lookup[],
-    views: SlotView[],
-    completions: Promise<unknown>[],
-  ): Promise<void> | undefined {
+  /**
+   * Step 3: take the step that the table in `decide.ts` gives each key. Work that ends a lookup goes to `completions`.
+   * Returns the lookups that need this tier's versions or lease before they go deeper.
+   */
+  #decide(tier: Tier, group: Lookup[], views: SlotView[], completions: Promise<unknown>[]): Missed[] {
     const { runtime, leaseKeeper, sharedLookups } = this.#parts;
     const ended: Lookup[] = [];
     const missed: Missed[] = [];
@@ -131,10 +168,7 @@ export class Reader {
       rememberView(lookup, tier, view, step);
       const outcome = this.#outcomeWithoutLoad(tier, lookup, view, step);
       if (outcome) {
-        lookup.state = {
-          name: 'done',
-          result: resultOf(lookup, outcome, step === 'serve' ? view.value : undefined),
-        };
+        conclude(lookup, outcome, step === 'serve' ? view.value : undefined);
         ended.push(lookup);
       } else if (step === 'share') {
         const leader = newer ?? leaseKeeper.holderOf(view.lease as StoredLease, tier);
@@ -143,13 +177,13 @@ export class Reader {
         // The lookup has work of its own to do, which later calls can share.
         if (lookup.workMoment === 0) sharedLookups.begin(lookup);
         if (step === 'wait') lookup.state = { name: 'waiting', depth: tier.depth };
-        else if (step === 'skipTier') lookup.state = stateBelow(tier);
+        else if (step === 'skipTier') goBelow(tier, lookup);
         else missed.push({ holder: lookup, view, step });
         if (view.error) runtime.monitor.report(view.error);
       }
     }
     if (ended.length > 0) completions.push(this.#finish(ended));
-    return missed.length > 0 ? this.#lease(tier, missed, completions) : undefined;
+    return missed;
   }
 
   /** The outcome of a lookup that ends in this tier, if it does. */
@@ -166,25 +200,11 @@ export class Reader {
     return { kind: 'hit', entry: view.validEntry as StoredEntry, tier, isRefreshing };
   }
 
-  /** Step 4: before going deeper (rule 5), mint the versions that are missing (rule 1) and take the leases (rule 4). */
-  #lease(tier: Tier, missed: Missed[], completions: Promise<unknown>[]): Promise<void> {
-    const isGet = missed[0].holder.request.kind === 'get';
-    return (isGet ? takeVersionsForGet(tier, missed) : leaseToLoad(tier, missed)).then(
-      () => {
-        for (const { holder: lookup } of missed) {
-          // A load that lost its swap to another writer reads this tier again, unless it keeps losing.
-          const hasLost = !isGet && !lookup.leases[tier.depth];
-          if (hasLost) lookup.leaseRetries++;
-          if (!hasLost || lookup.leaseRetries % LEASE_ATTEMPTS === 0) lookup.state = stateBelow(tier);
-        }
-      },
-      // Rule 9: a tier that fails here counts as one whose read failed.
-      (error: TidemarkError) => {
-        const lookups = missed.map(({ holder }) => holder);
-        const views = missed.map(({ view }) => failedView(view.slot, error, view.moment));
-        return this.#decide(tier, lookups, views, completions);
-      },
-    );
+  /** Rule 9: a tier that fails to give versions or leases counts as one whose read failed. */
+  #failTier(tier: Tier, missed: Missed[], error: TidemarkError, completions: Promise<unknown>[]): void {
+    const lookups = missed.map(({ holder }) => holder);
+    const views = missed.map(({ view }) => failedView(view.slot, error, view.moment));
+    this.#decide(tier, lookups, views, completions);
   }
 
   /** Rule 4: wait for another holder's lease, and then read the same tier again. */
@@ -208,23 +228,17 @@ export class Reader {
       leader.wait ??= new LeaseWait();
       leader.wait.holders = Math.max(leader.wait.holders, lookup.wait.holders - 1);
     }
-    // The leader's `#finish` ends this wait.
+    // The leader's `#end` ends this wait.
     await this.#parts.leaseKeeper.ended(leader);
     // The holder of a lease may be a `set`, which has no outcome to share. The key is then read again.
     const outcome = isLookup(leader) && leader.state.name === 'done' ? leader.state.result.outcome : RETRY;
-    lookup.state = { name: 'done', result: { ...resultOf(lookup, outcome), isShared: true } };
+    conclude(lookup, outcome).isShared = true;
     await this.#finish([lookup]);
   }
 
-  /** Step 5: call the loader for the keys that no tier had. */
-  #load(missing: Lookup[]): Promise<unknown> {
-    for (const lookup of missing) lookup.state = RUNNING;
-    return missing.every(isUnleasedLoad)
-      ? this.#loadWithoutLeases(missing, false)
-      : this.#loadOrReportAbsent(missing);
-  }
-
+  /** Without a lease, as during an outage, the second table in `decide.ts` says which lookups call the loader. */
   async #loadWithoutLeases(missing: Lookup[], hasWaited: boolean): Promise<unknown> {
+    for (const lookup of missing) lookup.state = RUNNING;
     const { runtime, sharedLookups, leaseKeeper } = this.#parts;
     const running = missing.map((lookup) => sharedLookups.unleasedLoadFor(lookup));
     const steps = running.map((each) => decideWithoutLease(each?.age, hasWaited));
@@ -239,34 +253,22 @@ export class Reader {
       (each, i) => each && steps[i] === 'share' && this.#share(missing[i], each.other),
     );
     const leaders = missing.filter((_, i) => steps[i] === 'load');
-    for (const lookup of leaders) sharedLookups.unleased.set(lookup.slot, lookup);
-    return Promise.all([...sharing, leaders.length > 0 && this.#loadOrReportAbsent(leaders)]);
+    for (const lookup of leaders) {
+      lookup.state = LEADING;
+      sharedLookups.unleased.set(lookup.slot, lookup);
+    }
+    return Promise.all([...sharing, this.#lookUp(leaders)]);
   }
 
-  #loadOrReportAbsent(missing: Lookup[]): Promise<void> {
-    const { tiers, loaders, sharedLookups } = this.#parts;
-    for (const lookup of missing) sharedLookups.begin(lookup);
-    const commit = (results: Result[]): Promise<void> => {
-      for (let i = 0; i < missing.length; i++) missing[i].state = { name: 'done', result: results[i] };
-      return this.#finish(missing);
-    };
-    if (missing[0].request.loader) return load(tiers, loaders, missing).then(commit);
-    return commit(missing.map((lookup) => resultOf(lookup, { kind: 'absent', stamps: lookup.stamps })));
+  /** Step 6 for lookups that call no loader: promote a hit to the nearer tiers, or else release the leases. */
+  async #finish(done: Lookup[]): Promise<void> {
+    this.#end(done, await commitAll(this.#parts.tiers, done.map(commitOf)));
   }
 
-  /**
-   * Step 6: swap each lease for the value, deepest tier first (rule 4). Every lookup ends here, and gives up its
-   * leases before its caller, or any call that shares it, hears the outcome.
-   */
-  #finish(done: Lookup[]): Promise<void> {
-    const { runtime, tiers, sharedLookups } = this.#parts;
-    const commits: Commit[] = [];
-    for (const lookup of done)
-      commits.push(newCommit(lookup, writeOf((lookup.state as State & { name: 'done' }).result)));
-    return commitAll(tiers, commits).then((errors) => {
-      for (const error of errors) runtime.monitor.report(error);
-      for (const lookup of done) sharedLookups.end(lookup);
-    });
+  /** Every lookup ends here. It has given up its leases before its caller, or any call that shares it, hears the outcome. */
+  #end(done: Lookup[], commitErrors: TidemarkError[]): void {
+    for (const error of commitErrors) this.#parts.runtime.monitor.report(error);
+    for (const lookup of done) this.#parts.sharedLookups.end(lookup);
   }
 
   /** Step 7: give the caller its own copy of each value, or throw. */
@@ -310,47 +312,15 @@ export class Reader {
   }
 }
 
-/** The lookups to go on with: those that read the nearest tier, else those that load, else those that sleep. */
-function nextGroup(lookups: readonly Lookup[]): Lookup[] {
-  let group: Lookup[] = [];
-  let bestRank = Infinity;
-  for (const lookup of lookups) {
-    const { state } = lookup;
-    if (state.name === 'running' || state.name === 'done') continue;
-    const rank =
-      state.name === 'reading' ? state.depth : Number.MAX_SAFE_INTEGER - (state.name === 'missing' ? 1 : 0);
-    if (rank < bestRank) {
-      group = [];
-      bestRank = rank;
-    }
-    if (rank === bestRank) group.push(lookup);
+/** After step 4. A load that lost its swap to another writer reads this tier again, unless it keeps losing. */
+function leaveTier(tier: Tier, missed: Missed[]): void {
+  for (const { holder: lookup } of missed) {
+    const hasLost = lookup.request.kind !== 'get' && !lookup.leases[tier.depth];
+    if (hasLost) lookup.leaseRetries++;
+    if (!hasLost || lookup.leaseRetries % LEASE_ATTEMPTS === 0) goBelow(tier, lookup);
   }
-  return group;
-}
-
-function stateBelow(tier: Tier): State {
-  return tier.isDeepest ? MISSING : { name: 'reading', depth: tier.depth + 1 };
 }
 
 function slotOf({ slot }: Lookup): string {
   return slot;
-}
-
-/** True for a load that no lease fences, unless it must not wait or has waited enough. */
-function isUnleasedLoad({ request, leases, wait }: Lookup): boolean {
-  return (
-    request.kind === 'load' &&
-    request.retry !== 'alone' &&
-    !leases.some(Boolean) &&
-    (wait?.mayGoOn(Infinity) ?? true)
-  );
-}
-
-/** A loaded value is stored, and a hit is promoted to the nearer tiers. Otherwise each slot gets back what it held. */
-export function writeOf({ outcome, isShared }: Result): Write {
-  if (isShared) return RELEASE;
-  if (outcome.kind === 'loaded') return outcome;
-  if (outcome.kind !== 'hit') return RELEASE;
-  const { entry, tier } = outcome;
-  return { content: entry, isPromotion: true, trustUntil: tier.mayLag ? entry.keepUntil : Infinity };
 }

@@ -9,25 +9,18 @@ import { refuseResult } from '../loader/unstorable';
 import { makeEntry } from '../slot/entry';
 import type { Tier } from '../tier/tier';
 import { type ExpectedVersions, takeExpectedTags } from './expected-tags';
-import { freshSince, type Loaded, type Lookup, type Outcome, type Result } from './lookup';
+import { conclude, freshSince, type Loaded, type Lookup, resultOf } from './lookup';
 
-/** Resolves with a result for each lookup. Never rejects. */
+/** Concludes each lookup with its value or the loader's error. Never rejects. */
 export function load(
   tiers: readonly Tier[],
   loaders: Loaders,
   lookups: readonly Lookup[],
-): Promise<Result[]> {
-  const taking = takeExpectedTags(tiers, lookups);
-  return taking
-    ? taking.then((versions) => callLoader(loaders, lookups, versions))
-    : callLoader(loaders, lookups, []);
-}
+  tagVersions?: readonly (ExpectedVersions | undefined)[],
+): Promise<void> {
+  const taking = !tagVersions && takeExpectedTags(tiers, lookups);
+  if (taking) return taking.then((versions) => load(tiers, loaders, lookups, versions));
 
-function callLoader(
-  loaders: Loaders,
-  lookups: readonly Lookup[],
-  tagVersions: readonly (ExpectedVersions | undefined)[],
-): Promise<Result[]> {
   const call = new LoaderCall(loaders, lookups[0].request, lookups);
   const { clock, values, settings } = call.runtime;
   const createdAt = clock.now();
@@ -35,39 +28,40 @@ function callLoader(
   for (const { leases } of lookups)
     call.firstDepth = Math.max(call.firstDepth, leases.findLastIndex(Boolean));
 
-  const failAll = (error: unknown): Result[] =>
-    lookups.map((lookup, i) => {
-      const tags = allTags(lookup, call.contexts[i].tags, call.inherited);
-      return resultOf(lookup, {
-        kind: 'failed',
-        error,
-        isFromLoader: true,
-        tags,
-        lastSharingMoment: lastSharingMoment(lookup, tags),
-      });
-    });
   return new Promise((resolve) =>
     call.run((failure) => {
-      if (failure) return resolve(failAll(failure.error));
-      const results: Result[] = [];
+      if (failure) return resolve(concludeFailed(call, lookups, failure.error));
       for (let i = 0; i < lookups.length; i++)
-        results.push(loadedResult(call, lookups[i], call.contexts[i], createdAt, tagVersions[i]));
-      if (!settings.compression) return resolve(results);
-      const payloads = results.map(
-        ({ outcome }) => ((outcome as Loaded).content as Entry | undefined)?.payload,
+        concludeLoaded(call, lookups[i], call.contexts[i], createdAt, tagVersions?.[i]);
+      if (!settings.compression) return resolve();
+      const payloads = lookups.map(
+        (lookup) => ((resultOf(lookup).outcome as Loaded).content as Entry | undefined)?.payload,
       );
-      resolve(values.compress(payloads)?.then(() => results, failAll) ?? results);
+      resolve(values.compress(payloads)?.catch((error) => concludeFailed(call, lookups, error)));
     }),
   );
 }
 
-function loadedResult(
+function concludeFailed(call: LoaderCall, lookups: readonly Lookup[], error: unknown): void {
+  for (const [i, lookup] of lookups.entries()) {
+    const tags = allTags(lookup, call.contexts[i].tags, call.inherited);
+    conclude(lookup, {
+      kind: 'failed',
+      error,
+      isFromLoader: true,
+      tags,
+      lastSharingMoment: lastSharingMoment(lookup, tags),
+    });
+  }
+}
+
+function concludeLoaded(
   call: LoaderCall,
   lookup: Lookup,
   context: EntryContext,
   createdAt: number,
   tagVersions: ExpectedVersions | undefined,
-): Result {
+): void {
   const { runtime, inherited } = call;
   const { policy, scope, kind, tags: namedTags } = lookup.request;
   const renewed = context.isUnmodified ? lookup.renewable : undefined;
@@ -100,7 +94,7 @@ function loadedResult(
     });
   } catch (refusal) {
     const error = isSkipped ? undefined : refuseResult(runtime, policy, refusal as TidemarkError);
-    if (error) return resultOf(lookup, { kind: 'failed', error, isFromLoader: false });
+    if (error) return void conclude(lookup, { kind: 'failed', error, isFromLoader: false });
   }
   // A refresh leaves the entry that is being served, rather than put a hint in its place.
   const keepsPrevious = kind === 'refresh' && !hasVersionsOf(lookup, tags, tagVersions);
@@ -116,11 +110,7 @@ function loadedResult(
     expiresAt: isSkipped ? -Infinity : expiresAt,
     lastSharingMoment: lastSharingMoment(lookup, tags),
   };
-  return resultOf(lookup, outcome, value);
-}
-
-export function resultOf({ key, reason }: Lookup, outcome: Outcome, value?: unknown): Result {
-  return { key, reason, outcome, value, isShared: false };
+  conclude(lookup, outcome, value);
 }
 
 function lastSharingMoment(lookup: Lookup, tags: readonly string[]): number {

@@ -1,7 +1,7 @@
 import type { Entry, StoredEntry } from '../../format/record';
 import type { Stamp } from '../../format/version';
 import type { MissReason } from '../runtime/events';
-import type { Write } from '../slot/commit';
+import { type Commit, newCommit, type Write } from '../slot/commit';
 import type { LeaseHolder } from '../slot/lease';
 import type { LeaseWait } from '../slot/wait';
 import type { Tier } from '../tier/tier';
@@ -11,7 +11,7 @@ import type { Request } from './request';
 export interface Lookup extends LeaseHolder {
   readonly request: Request;
   readonly key: string;
-  /** `get-or-load.ts` changes it. A bypass skips the reads, and `write/overwrite.ts` marks its lookups as done. */
+  /** `get-or-load.ts` changes it. The lookup of a bypass skips the reads, and goes straight to its loader. */
   state: State;
   /** The moment at which the lookup's current reads or load began. It is 0 until the lookup can be shared. */
   workMoment: number;
@@ -34,6 +34,8 @@ export type State =
   | { name: 'waiting'; depth: number }
   /** No tier had the key, so the loader comes next. */
   | { name: 'missing' }
+  /** It has no lease, and was chosen to call the loader for the other lookups of its slot that have none. */
+  | { name: 'leading' }
   /** It is in a call of the loader, or shares another call's work. */
   | { name: 'running' }
   | { name: 'done'; result: Result };
@@ -77,6 +79,10 @@ export interface Loaded extends Write {
 }
 
 export const RETRY: Outcome = { kind: 'retry' };
+export const LEADING: State = { name: 'leading' };
+export const RUNNING: State = { name: 'running' };
+const MISSING: State = { name: 'missing' };
+const RELEASE: Write = { content: 'restore' };
 
 export function newLookup(request: Request, key: string, slot: string, serial: number): Lookup {
   return {
@@ -105,4 +111,62 @@ export function isLookup(holder: LeaseHolder): holder is Lookup {
 export function freshSince({ state, workMoment, renewable }: Lookup): number {
   // While it sleeps, it has read nothing that it will use.
   return state.name === 'waiting' ? Infinity : Math.min(workMoment, renewable?.moment ?? Infinity);
+}
+
+export function isWaiting({ state }: Lookup): boolean {
+  return state.name === 'waiting';
+}
+
+/** True for a load that no lease fences, unless it must not wait or has waited enough. */
+export function isUnleasedLoad({ request, leases, wait }: Lookup): boolean {
+  return (
+    request.kind === 'load' &&
+    request.retry !== 'alone' &&
+    !leases.some(Boolean) &&
+    (wait?.mayGoOn(Infinity) ?? true)
+  );
+}
+
+/** The lookups to go on with: those that read the nearest tier, else those that load, else those that sleep. */
+export function nextGroup(lookups: readonly Lookup[]): Lookup[] {
+  let group: Lookup[] = [];
+  let bestRank = Infinity;
+  for (const lookup of lookups) {
+    const { state } = lookup;
+    if (state.name === 'running' || state.name === 'done') continue;
+    const rank =
+      state.name === 'reading' ? state.depth : Number.MAX_SAFE_INTEGER - (state.name === 'missing' ? 1 : 0);
+    if (rank < bestRank) {
+      group = [];
+      bestRank = rank;
+    }
+    if (rank === bestRank) group.push(lookup);
+  }
+  return group;
+}
+
+/** Sends the lookup to the next tier, or to the loader. */
+export function goBelow(tier: Tier, lookup: Lookup): void {
+  lookup.state = tier.isDeepest ? MISSING : { name: 'reading', depth: tier.depth + 1 };
+}
+
+/** Gives the lookup its outcome. Its leases still have to be replaced. */
+export function conclude(lookup: Lookup, outcome: Outcome, value?: unknown): Result {
+  const result = { key: lookup.key, reason: lookup.reason, outcome, value, isShared: false };
+  lookup.state = { name: 'done', result };
+  return result;
+}
+
+/** For a lookup that is done. */
+export function resultOf({ state }: Lookup): Result {
+  return (state as State & { name: 'done' }).result;
+}
+
+/** A loaded value is stored, and a hit is promoted to the nearer tiers. Otherwise each slot gets back what it held. */
+export function commitOf(lookup: Lookup): Commit {
+  const { outcome, isShared } = resultOf(lookup);
+  if (outcome.kind === 'loaded' && !isShared) return newCommit(lookup, outcome);
+  if (outcome.kind !== 'hit' || isShared) return newCommit(lookup, RELEASE);
+  const trustUntil = outcome.tier.mayLag ? outcome.entry.keepUntil : Infinity;
+  return newCommit(lookup, { content: outcome.entry, isPromotion: true, trustUntil });
 }

@@ -8,9 +8,9 @@ import { sameStamp } from '../../format/version';
 import { groupBy } from '../../util/group';
 import type { Invalidator } from '../invalidate/invalidator';
 import { recursionError } from '../loader/nesting';
-import { type ReadParts, writeOf } from '../read/get-or-load';
+import type { ReadParts } from '../read/get-or-load';
 import { load } from '../read/load';
-import { newLookup, type Result } from '../read/lookup';
+import { commitOf, newLookup, type Result, resultOf } from '../read/lookup';
 import type { Request } from '../read/request';
 import { type Commit, commitAll, newCommit } from '../slot/commit';
 import { lifeOf, makeEntry } from '../slot/entry';
@@ -100,13 +100,10 @@ export class Overwrites {
     );
     for (const lookup of lookups) sharedLookups.begin(lookup);
     for (const error of await this.#lease(request, lookups, lifeOf(policy))) runtime.monitor.report(error);
-    const results = await load(tiers, loaders, lookups);
-    // The readers that met these leases share the results.
-    for (const [i, result] of results.entries()) lookups[i].state = { name: 'done', result };
-    const commits = results.map((result, i) => newCommit(lookups[i], writeOf(result)));
-    for (const error of await this.#commit(commits)) runtime.monitor.report(error);
+    await load(tiers, loaders, lookups);
+    for (const error of await this.#commit(lookups.map(commitOf))) runtime.monitor.report(error);
 
-    const byKey = new Map(results.map((result) => [result.key, result]));
+    const byKey = new Map(lookups.map((lookup) => [lookup.key, resultOf(lookup)]));
     return keys.map((key) => {
       const result = byKey.get(key) as Result;
       // A key that is repeated gets a copy of the value.
