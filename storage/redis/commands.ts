@@ -114,7 +114,10 @@ export function shortenKey<In extends BatchItem>(item: In): In {
 }
 
 export function get(client: Redis, keys: readonly string[]): Promise<(Uint8Array | undefined)[]> {
-  return client.mgetBuffer(keys as string[]).then((values) => values.map((value) => value ?? undefined));
+  return client.mgetBuffer(keys as string[]).then((values: (Uint8Array | null | undefined)[]) => {
+    for (let i = 0; i < values.length; i++) values[i] ??= undefined;
+    return values as (Uint8Array | undefined)[];
+  });
 }
 
 export async function remove(client: Redis, keys: readonly string[]): Promise<never[]> {

@@ -87,7 +87,9 @@ export class Reader {
   async read<T>(request: Request, keys: readonly string[], finish: Finish<T>): Promise<T> {
     const { runtime, tiers } = this.#parts;
     if (request.outer) propagateTags(request.outer, runtime, dependenciesOf(request, keys));
-    const slots = keys.map((key) => request.scope.slot(key));
+    // Not `map`: its arrays change their kind once V8 optimises it, and V8 then discards the code that reads them.
+    const slots: string[] = [];
+    for (const key of keys) slots.push(request.scope.slot(key));
     const read = sendRead(tiers[request.firstDepth], request, slots);
     let reply: Versions | undefined;
     let views: Views | undefined;
