@@ -5,14 +5,19 @@ import { BaseSequencer } from 'vitest/node';
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 
-// Tests import the package by name, and get the source behind each of its exports.
 const { exports } = JSON.parse(readFileSync(here('package.json'), 'utf8'));
-const alias = Object.entries(exports)
-  .filter(([, target]) => target.default)
-  .map(([subpath, target]) => ({
-    find: new RegExp(`^tidemark${subpath.slice(1)}$`),
-    replacement: here(target.default.replace('./dist/', '').replace(/js$/, 'ts')),
-  }));
+
+/** Tests import the package by name. `fileOf` turns the file behind each export into the file that they get. */
+const aliases = (fileOf) =>
+  Object.entries(exports)
+    .filter(([, target]) => target.default)
+    .map(([subpath, target]) => ({
+      find: new RegExp(`^tidemark${subpath.slice(1)}$`),
+      replacement: here(fileOf(target.default)),
+    }));
+const SOURCE = aliases((file) => file.replace('./dist/', '').replace(/js$/, 'ts'));
+// Node loads the build in a fraction of the time that Vitest takes for the source, and it does so for every test file.
+const BUILD = aliases((file) => file);
 
 const SIMULATION = 'test/simulation*.test.ts';
 
@@ -24,27 +29,29 @@ class SimulationFirst extends BaseSequencer {
   }
 }
 
-const project = (name, test, resolve = {}) => ({ extends: true, resolve, test: { name, ...test } });
+const project = (name, alias, test) => ({ extends: true, resolve: { alias }, test: { name, ...test } });
 
 export default defineConfig({
-  resolve: { alias },
   test: {
     projects: [
-      project('unit', { include: ['test/**/*.test.ts'], exclude: [SIMULATION] }),
-      project('simulation', { include: [SIMULATION], server: { deps: { external: [/\.mjs$/] } } }),
-      project('integration', { include: ['integration/*.test.ts'] }),
+      // The files share their workers, so that each worker loads the source once.
+      project('unit', SOURCE, { include: ['test/**/*.test.ts'], exclude: [SIMULATION], isolate: false }),
+      project('simulation', BUILD, { include: [SIMULATION], server: { deps: { external: [/\.mjs$/] } } }),
+      project('integration', BUILD, { include: ['integration/*.test.ts'] }),
       // These run beside npm installs, which take most of a small machine.
-      project('long', { include: ['integration/long/*.test.ts'], testTimeout: 240_000 }),
+      project('long', BUILD, { include: ['integration/long/*.test.ts'], testTimeout: 240_000 }),
+      // An alias applies only to files that Vitest loads, so this project needs the source.
       project(
         'ioredis5',
+        [...SOURCE, { find: /^ioredis$/, replacement: here('integration/node_modules/ioredis5') }],
         { include: ['integration/redis*.test.ts'], env: { IOREDIS: 'ioredis5' } },
-        { alias: [{ find: /^ioredis$/, replacement: here('integration/node_modules/ioredis5') }] },
       ),
-      project('postgres18', {
+      project('postgres18', BUILD, {
         include: ['integration/{,long/}{sql-,drizzle}*.test.ts'],
         env: { POSTGRES: '18' },
       }),
     ],
+    server: { deps: { external: [/\/dist\/(src|storage)\//] } },
     globalSetup: 'test/support/global-setup.mjs',
     sequence: { sequencer: SimulationFirst },
     // Left to their defaults, the cloud SDKs probe a metadata address, and Prisma reports its use.
