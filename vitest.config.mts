@@ -35,7 +35,12 @@ export default defineConfig({
   test: {
     projects: [
       // The files share their workers, so that each worker loads the source once.
-      project('unit', SOURCE, { include: ['test/**/*.test.ts'], exclude: [SIMULATION], isolate: false }),
+      project('unit', SOURCE, {
+        include: ['test/**/*.test.ts'],
+        exclude: [SIMULATION],
+        isolate: false,
+        restoreMocks: true,
+      }),
       project('simulation', BUILD, { include: [SIMULATION], server: { deps: { external: [/\.mjs$/] } } }),
       project('integration', BUILD, { include: ['integration/*.test.ts'] }),
       // These run beside npm installs, which take most of a small machine.

@@ -8,6 +8,7 @@ import type { Codec, CodecOptions } from './codec';
 import { builtInName, DATA_CLASSES } from './kinds';
 import { defineField } from './properties';
 import {
+  areEqual,
   DateValue,
   fieldNamesOf,
   fitsTable,
@@ -109,7 +110,7 @@ export function msgpackWith(classes: Classes): Codec {
     const kind = builtInName(prototype);
     if (kind === 'Object') {
       const names = walk.fields(value);
-      if (names.includes('__proto__') || !names.every(isSafeText)) return convertFields(FIELDS, value, walk);
+      if (!areSafeNames(names)) return convertFields(FIELDS, value, walk);
       // For an item of an array, `TableDetector` counts the field names, because a table writes them only once.
       if (!walk.inArray) walk.count(Math.max(1, sizeOfNames(names)));
       const copy: Row = {};
@@ -217,6 +218,16 @@ function packDate(date: DateValue): ExtData {
   const time = Buffer.allocUnsafe(8);
   time.writeDoubleBE(date.time);
   return new ExtData(DATE, time);
+}
+
+let lastSafeNames: readonly string[] = [];
+
+/** False if a name needs the FIELDS extension. Consecutive objects usually have the same names. */
+function areSafeNames(names: readonly string[]): boolean {
+  if (areEqual(names, lastSafeNames)) return true;
+  if (names.includes('__proto__') || !names.every(isSafeText)) return false;
+  if (fitsTable(names)) lastSafeNames = names;
+  return true;
 }
 
 /** False for text that the library would change: it loses lone surrogates and a leading byte order mark. */

@@ -68,7 +68,7 @@ export function fitsTable(names: readonly string[]): boolean {
   return names.length > 0 && names.length <= MAX_COLUMNS;
 }
 
-function areEqual(names: readonly string[], columns: readonly string[]): boolean {
+export function areEqual(names: readonly string[], columns: readonly string[]): boolean {
   if (names.length !== columns.length) return false;
   for (let i = 0; i < names.length; i++) if (names[i] !== columns[i]) return false;
   return true;

@@ -27,31 +27,39 @@ const MAX_HEADER_BYTES = 26;
 // value. For a write with the `WRAP` hint, the expected bytes are the hint's `start` followed by its four-byte
 // `end`.
 const runWrites = script(`
+local call, tryCall, sub, unpackWrite = redis.call, redis.pcall, string.sub, struct.unpack
 local writes, at, won, wrapped = ARGV[1], 1, {}, 0
+
+local function set(key, value, ttl, ...)
+  if ttl == '' then return call('SET', key, value, ...) end
+  return call('SET', key, value, 'PX', ttl, ...)
+end
+
+local function wrap(key, lease, bounds)
+  local stored = wrapped < ${MAX_WRAPPED_BYTES} and tryCall('GET', key)
+  if type(stored) ~= 'string' then return lease end
+  wrapped = wrapped + #stored
+  if wrapped > ${MAX_WRAPPED_BYTES} or sub(stored, 1, #bounds - 4) ~= sub(bounds, 1, -5) then return lease end
+  return sub(lease, 1, -5) .. stored .. sub(bounds, -4)
+end
+
 for i, key in ipairs(KEYS) do
-  local kind, expectedLength, valueLength, ttl, expectedAt = struct.unpack('<BI4I4s', writes, at)
+  local kind, expectedLength, valueLength, ttl, expectedAt = unpackWrite('<BI4I4s', writes, at)
   local valueAt = expectedAt + expectedLength
+  at = valueAt + valueLength
+  local expected, value = sub(writes, expectedAt, valueAt - 1), sub(writes, valueAt, at - 1)
   local test, ok = kind % ${DELETES}, true
   if test == ${STARTS_WITH} then
-    local stored = redis.call('GET', key)
-    ok = stored and string.sub(stored, 1, expectedLength) == string.sub(writes, expectedAt, valueAt - 1)
+    local stored = call('GET', key)
+    ok = stored and sub(stored, 1, #expected) == expected
   end
-  at = valueAt + valueLength
   if ok and kind >= ${DELETES} then
-    if test == ${ABSENT} then ok = not redis.call('GET', key) else redis.call('DEL', key) end
-  elseif ok then
-    local set = { 'SET', key, string.sub(writes, valueAt, at - 1) }
-    local stored = test == ${WRAPS} and wrapped < ${MAX_WRAPPED_BYTES} and redis.pcall('GET', key)
-    if type(stored) == 'string' then wrapped = wrapped + #stored end
-    local fits = type(stored) == 'string' and wrapped <= ${MAX_WRAPPED_BYTES}
-    if fits and string.sub(stored, 1, expectedLength - 4) == string.sub(writes, expectedAt, valueAt - 5) then
-      set[3] = string.sub(set[3], 1, -5) .. stored .. string.sub(writes, valueAt - 4, valueAt - 1)
-    end
-    if ttl ~= '' then set[4], set[5] = 'PX', ttl end
-    if test == ${ABSENT} then set[#set + 1] = 'NX' end
-    ok = redis.call(unpack(set))
+    if test == ${ABSENT} then ok = not call('GET', key) else call('DEL', key) end
+  elseif test == ${ABSENT} then
     -- A key of another type reads as absent, so it is overwritten as if it were absent.
-    if not ok and type(redis.pcall('GET', key)) == 'table' then ok = redis.call(unpack(set, 1, #set - 1)) end
+    ok = set(key, value, ttl, 'NX') or (type(tryCall('GET', key)) == 'table' and set(key, value, ttl))
+  elseif ok then
+    set(key, test == ${WRAPS} and wrap(key, value, expected) or value, ttl)
   end
   won[i] = ok and '1' or '0'
 end
