@@ -111,8 +111,9 @@ export function stampOf({ bytes, versionCount }: StoredRecord): Uint8Array[] {
   );
 }
 
+/** `slotHash` is the `hashOf` the slot. The checksum covers it, so that a record under the wrong key is unreadable. */
 export function writeEntry(
-  slot: string,
+  slotHash: number,
   entry: Entry,
   stamp: readonly Uint8Array[],
   keepUntil: number,
@@ -134,16 +135,16 @@ export function writeEntry(
   bytes.set(FIELDS, at);
   if (etag !== EMPTY) bytes.set(etag, at + ENTRY_FIELD_BYTES);
   bytes.set(data, at + ENTRY_FIELD_BYTES + etag.length);
-  return writeChecksum(slot, bytes);
+  return writeChecksum(slotHash, bytes);
 }
 
 /**
  * A hint tells the next load which tags to read versions for. It is stored when a loader names tags whose versions were
  * not read beforehand. Its format is an entry with tags, but no stamp, value or lifetime.
  */
-export function writeHint(slot: string, entry: Entry, keepUntil: number): Buffer {
+export function writeHint(slotHash: number, entry: Entry, keepUntil: number): Buffer {
   const emptyFields = { expiresAt: 0, staleUntil: 0, maxAt: 0, ttl: 0, etag: undefined, payload: undefined };
-  return writeEntry(slot, { ...entry, ...emptyFields }, [], keepUntil);
+  return writeEntry(slotHash, { ...entry, ...emptyFields }, [], keepUntil);
 }
 
 export function isHint({ versionCount, tags }: StoredEntry): boolean {
@@ -151,7 +152,7 @@ export function isHint({ versionCount, tags }: StoredEntry): boolean {
 }
 
 export function writeLease(
-  slot: string,
+  slotHash: number,
   lease: Lease,
   stamp: readonly Uint8Array[],
   keepUntil: number,
@@ -169,7 +170,7 @@ export function writeLease(
   const at = bytes.length - 4 - bodyBytes;
   bytes.writeDoubleLE(lease.renewedAt, at);
   if (lease.carried) bytes.set(lease.carried, at + LEASE_FIELD_BYTES);
-  return writeChecksum(slot, bytes);
+  return writeChecksum(slotHash, bytes);
 }
 
 function allocateRecord(
@@ -205,10 +206,9 @@ function allocateRecord(
   return bytes;
 }
 
-/** The checksum covers the slot too, so that a record under the wrong key is unreadable. */
-function writeChecksum(slot: string, bytes: Buffer): Buffer {
+function writeChecksum(slotHash: number, bytes: Buffer): Buffer {
   const end = bytes.length - 4;
-  putUint32(bytes, end, crc32(firstBytes(bytes, end), hashOf(slot)));
+  putUint32(bytes, end, crc32(firstBytes(bytes, end), slotHash));
   return bytes;
 }
 

@@ -99,22 +99,23 @@ export function swapFor(
 ): StorageSwap {
   const { holder, write, isOvertaken } = commit;
   const { content, trustUntil = Infinity } = write;
-  const { request, slot } = holder;
+  const { request } = holder;
+  const { storageKey, bytes, slotHash } = lease;
   const now = tier.runtime.clock.now();
   if (content === 'restore' && !isOvertaken) return releaseOf(lease, now);
   if (typeof content !== 'object' || isOvertaken || !tier.storesValues)
-    return swapOf(lease.storageKey, lease.bytes, undefined, 0);
+    return swapOf(storageKey, bytes, undefined, 0);
 
   const keepUntil = Math.min(content.staleUntil, lease.keepUntil, tier.mayLag ? trustUntil : Infinity);
   const life = keepUntil - now;
   const hasMoreTags = content.tags.length > request.tags.length;
   const stamp = hasMoreTags ? stampWithTags(tier, commit, lease, content.tags) : lease.stamp;
   // Rule 11: without a version from before the load for each tag, only the tags' names are stored.
-  if (!stamp) return swapOf(lease.storageKey, lease.bytes, writeHint(slot, content, keepUntil), life);
+  if (!stamp) return swapOf(storageKey, bytes, writeHint(slotHash, content, keepUntil), life);
   const versionKeys = hasMoreTags ? request.scope.versionKeysWith(content.tags) : request.versionKeys;
   const extension = tier.versions.expiry.extend(versionKeys, stamp, life);
   if (extension) extending.push(extension);
-  return swapOf(lease.storageKey, lease.bytes, writeEntry(slot, content, stamp, keepUntil), life);
+  return swapOf(storageKey, bytes, writeEntry(slotHash, content, stamp, keepUntil), life);
 }
 
 function stampWithTags(

@@ -12,6 +12,7 @@ import {
   writeLease,
 } from '../../format/record';
 import type { Stamp } from '../../format/version';
+import { hashOf } from '../../util/bytes';
 import type { Tier } from '../tier/tier';
 import { holdsBareEntry, type SlotView } from './view';
 
@@ -52,6 +53,8 @@ export function newHolder(request: LeaseRequest, slot: string, serial: number): 
 /** A lease of this process in one tier. */
 export interface HeldLease extends Lease {
   readonly slot: string;
+  /** For the checksums of the lease, and of the entry that replaces it. */
+  readonly slotHash: number;
   readonly storageKey: string;
   readonly stamp: Stamp;
   /** The tier's TTL cap runs from the lease, so that a slow load cannot stretch a memory tier's lag. 0 stores nothing. */
@@ -84,12 +87,13 @@ function addLease(
     handsOver,
     carriedUntil: carried?.keepUntil ?? 0,
     slot,
+    slotHash: hashOf(slot),
     storageKey: tier.storageKeyOf(slot, stamp, request.scope.namespaces.length) as string,
     stamp,
     keepUntil: now + tier.ttlCap,
     bytes: NOT_WRITTEN,
   };
-  lease.bytes = writeLease(slot, lease, stamp, lease.keepUntil);
+  lease.bytes = writeLease(lease.slotHash, lease, stamp, lease.keepUntil);
   holder.leases[tier.depth] = lease;
   return lease;
 }
@@ -122,7 +126,7 @@ export function renewalOf(lease: HeldLease, now: number): HintedSwap {
   const seen = lease.bytes;
   // The time must change even if the clock stands still, since the change is what waiters watch for.
   lease.renewedAt = Math.max(now, lease.renewedAt + 1);
-  lease.bytes = writeLease(lease.slot, lease, lease.stamp, lease.keepUntil);
+  lease.bytes = writeLease(lease.slotHash, lease, lease.stamp, lease.keepUntil);
   return swapIn(lease, seen, now);
 }
 

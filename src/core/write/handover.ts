@@ -15,6 +15,7 @@ import {
   writeEntry,
   writeLease,
 } from '../../format/record';
+import { hashOf } from '../../util/bytes';
 import { type Commit, newCommit, swapFor } from '../slot/commit';
 import {
   followEdit,
@@ -88,11 +89,11 @@ export async function finishHandover(
 }
 
 function rewritten(slot: string, entry: StoredEntry): StoredEntry {
-  return { ...entry, bytes: writeEntry(slot, entry, stampOf(entry), entry.keepUntil) };
+  return { ...entry, bytes: writeEntry(hashOf(slot), entry, stampOf(entry), entry.keepUntil) };
 }
 
 /** Another bypass's lease with this entry inside. Its holder finds it again by `followEdit`. */
 function edited(slot: string, lease: StoredLease, entry: StoredEntry | undefined): Buffer {
   const changes = { serial: lease.serial + SERIAL_RANGE, carried: entry?.bytes };
-  return writeLease(slot, { ...lease, ...changes }, stampOf(lease), lease.keepUntil);
+  return writeLease(hashOf(slot), { ...lease, ...changes }, stampOf(lease), lease.keepUntil);
 }

@@ -1,6 +1,7 @@
 // Writes that depend on what is stored. Each is one swap in one tier, after which the copies above are deleted.
 import { TidemarkError } from '../../errors';
 import { type Entry, type StoredEntry, stampOf, writeEntry } from '../../format/record';
+import { hashOf } from '../../util/bytes';
 import { KeyedQueue } from '../../util/keyed-queue';
 import type { Invalidator } from '../invalidate/invalidator';
 import { recursionError } from '../loader/nesting';
@@ -106,7 +107,7 @@ export class Updates {
         return false;
       const key = tier.storageKeyOf(view.slot, stamp, scope.namespaces.length) as string;
       const [isSwapped] = await tier.client.swaps.add([
-        swapOf(key, seen, writeEntry(view.slot, next, stamp, keepUntil), life),
+        swapOf(key, seen, writeEntry(hashOf(view.slot), next, stamp, keepUntil), life),
       ]);
       return isSwapped;
     } finally {
