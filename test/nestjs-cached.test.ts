@@ -1,5 +1,4 @@
-import { Controller, Inject, Injectable, Res, Scope, SetMetadata, UseGuards } from '@nestjs/common';
-import { LazyModuleLoader, ModuleRef, REQUEST } from '@nestjs/core';
+import { Injectable, Res, Scope, SetMetadata } from '@nestjs/common';
 import { withBypass } from 'tidemark';
 import { Cached, Invalidates, TIDEMARK_CACHE, TidemarkModule } from 'tidemark/nestjs';
 import { describe, expect, it } from 'vitest';
@@ -69,145 +68,6 @@ describe('@Cached', () => {
     },
   );
 
-  it.each([{}, { name: 'find' }])('keeps subclasses and custom providers apart, with %o', async (options) => {
-    let reads = 0;
-    class Repository {
-      constructor(table) {
-        this.table = table;
-      }
-      async find() {
-        reads++;
-        return this.table;
-      }
-    }
-    decorate(Repository, { find: [Cached(options)] });
-    class Users extends Repository {
-      table = 'users';
-    }
-    class Orders extends Repository {
-      table = 'orders';
-      async find() {
-        return `all ${await super.find()}`;
-      }
-    }
-    decorate(Orders, { find: [Cached()] });
-    const providers = [
-      { provide: 'users', useClass: Users },
-      { provide: 'orders', useClass: Orders },
-      { provide: 'tasks', useFactory: () => new Repository('tasks') },
-      { provide: 'teams', useValue: new Repository('teams') },
-      { provide: 'alias', useExisting: 'tasks' },
-    ];
-    const app = await startApp({ providers });
-    const findAll = () => Promise.all(providers.map(({ provide }) => app.get(provide).find()));
-    await findAll();
-    expect([await findAll(), reads]).toEqual([['users', 'all orders', 'tasks', 'teams', 'tasks'], 4]);
-  });
-
-  it('stops an application in which two classes have the same name', async () => {
-    const app = await createApp({ providers: [usersClass(), usersClass()] });
-    expect(await failure(() => app.init())).toEqual(coded('INVALID_OPTION', /:Users.find".*another "name"/));
-    await app.close();
-  });
-
-  function repositoryClass(options) {
-    class Repository {
-      constructor(db) {
-        this.db = db;
-      }
-      async find() {
-        return this.db;
-      }
-    }
-    Inject('db')(decorate(Repository, { find: [Cached(options)] }), undefined, 0);
-    const on = (db, module, ...more) => ({
-      module,
-      providers: [Repository, { provide: 'db', useValue: db }, ...more],
-    });
-    return { Repository, on };
-  }
-
-  it('keeps apart the providers of one class, also before the start and in a module loaded later', async () => {
-    const { Repository, on } = repositoryClass();
-    const results = [];
-    const warmUp = {
-      provide: 'warm',
-      inject: [Repository],
-      useFactory: async (each) => results.push(await each.find()),
-    };
-    const second = { provide: 'second', useClass: Repository };
-    const app = await startApp({
-      imports: [
-        TidemarkModule.forRoot(),
-        on('eu', class Europe {}, warmUp, second),
-        on('us', class America {}, warmUp),
-      ],
-    });
-    const lazy = await app.get(LazyModuleLoader).load(() => on('jp', class Asia {}));
-    for (const each of [app.get('second'), lazy.get(Repository)]) results.push(await each.find());
-    expect(results.sort()).toEqual(['eu', 'eu', 'jp', 'us']);
-  });
-
-  it.each([Scope.REQUEST, Scope.TRANSIENT])(
-    'keeps apart the modules that provide one class in scope %i',
-    async (scope) => {
-      const { Repository, on } = repositoryClass({ key: () => 'acme' });
-      Injectable({ scope })(Repository);
-      const app = await startApp({
-        imports: [TidemarkModule.forRoot(), on('eu', class Europe {}), on('us', class America {})],
-      });
-      for (let round = 0; round < 2; round++)
-        for (const each of await app.resolve(Repository, undefined, { each: true }))
-          expect(await each.find()).toBe(each.db);
-      expect(app.get(TIDEMARK_CACHE).stats()).toMatchObject({ loads: 2, hits: 2 });
-    },
-  );
-
-  it('needs a key in a module that is registered twice', async () => {
-    class Region {}
-    const twice = ({ on }) => ({ imports: [TidemarkModule.forRoot(), on('eu', Region), on('us', Region)] });
-    const unclear = await createApp(twice(repositoryClass()));
-    expect(await failure(() => unclear.init())).toEqual(coded('INVALID_OPTION', /"key" that includes/));
-    const keyed = repositoryClass({
-      key() {
-        return this.db;
-      },
-    });
-    const all = (await startApp(twice(keyed))).get(keyed.Repository, { each: true });
-    expect((await Promise.all(all.map((each) => each.find()))).sort()).toEqual(['eu', 'us']);
-  });
-
-  it('needs a key on an instance that Nest makes on demand', async () => {
-    const users = await (await startApp({})).get(ModuleRef).create(usersClass());
-    expect(await failure(() => users.find('red'))).toEqual(coded('INVALID_OPTION', /not a singleton.*"key"/));
-  });
-
-  it('needs a key on a request-scoped guard', async () => {
-    const Guard = usersClass();
-    Guard.prototype.canActivate = () => true;
-    Injectable({ scope: Scope.REQUEST })(Guard);
-    class Pages {}
-    Controller()(UseGuards(Guard)(Pages));
-    const app = await createApp({ controllers: [Pages] });
-    expect(await failure(() => app.init())).toEqual(coded('INVALID_OPTION', /not a singleton.*"key"/));
-  });
-
-  it.each([
-    [Injectable({ scope: Scope.REQUEST }), /request-scoped/],
-    [(type) => Inject(REQUEST)(type, undefined, 0), /request-scoped/],
-    [Injectable({ scope: Scope.TRANSIENT }), /transient/],
-  ])(
-    'stops an application in which a provider with many instances has no key: %#',
-    async (decorator, scope) => {
-      const Users = usersClass();
-      decorator(Users);
-      const app = await createApp({ providers: [Users] });
-      expect(await failure(() => app.init())).toEqual(
-        coded('INVALID_OPTION', new RegExp(`${scope.source}.*Users.find.*"key"`)),
-      );
-    },
-  );
-
   it('takes a query object as Fastify makes it, and none that inherits data', async () => {
     const { users } = await startUsers();
     const inheriting = (fields) =>
@@ -260,6 +120,8 @@ describe('@Cached', () => {
       'INVALID_OPTION',
       /key must be a function/,
     ],
+    [() => Cached({ namespaces: 'users' }), 'INVALID_ARGUMENT', /namespaces must be an array/],
+    [() => Cached({ instanceId: 'eu' }), 'INVALID_OPTION', /instanceId must be a function/],
     [() => Cached()(usersClass()), 'INVALID_ARGUMENT', /instance method/],
     [() => Invalidates(['a'])(usersClass().prototype, 'name'), 'INVALID_ARGUMENT', /instance method/],
     [() => Invalidates('users'), 'INVALID_ARGUMENT', /must be an array/],

@@ -212,3 +212,19 @@ it('needs `vary` in a request-scoped controller', async () => {
   const { read } = await serve([scoped({ vary: () => null })]);
   expect([await read('/'), await read('/')]).toEqual(['call 1', 'call 1']);
 });
+
+it('checks the handler that a request-scoped subclass inherits, or else its own', async () => {
+  const Base = controller(counter(), [Get(), CachedRoute()]);
+  class Inheriting extends Base {}
+  class Overriding extends Base {
+    show() {
+      return 'own';
+    }
+  }
+  decorate(Overriding, { show: [Get(), CachedRoute({ vary: () => null })] });
+  for (const type of [Inheriting, Overriding]) Controller({ scope: Scope.REQUEST })(type);
+  expect(await failure(() => serve([Inheriting]))).toEqual(
+    coded('INVALID_OPTION', /Inheriting.show.*"vary"/),
+  );
+  expect(await (await serve([Overriding])).read('/')).toBe('own');
+});

@@ -35,8 +35,8 @@ interface HttpRequest {
 type Stored = { body: unknown } | { file: Buffer; options: StreamableFile['options'] } | undefined;
 
 const OPTIONS = Symbol('tidemark.route');
-/** On a controller's prototype: the name of a cached route that has no `vary`. */
-const WITHOUT_VARY = Symbol('tidemark.withoutVary');
+/** On a controller's prototype: the names of its cached handlers, with those that it inherits. */
+const HANDLERS = Symbol('tidemark.handlers');
 
 /**
  * Caches what a GET route returns, by its host name and URL. If the response also depends on the user or on a header,
@@ -46,15 +46,18 @@ const WITHOUT_VARY = Symbol('tidemark.withoutVary');
 export function CachedRoute<Request = any>(options: CachedRouteOptions<Request> = {}): MethodDecorator {
   checkOptions(options, ['namespaces', 'vary', ...FRESHNESS], '@CachedRoute');
   optionalFunction(options.vary, 'vary');
+  if (typeof options.namespaces !== 'function') checkArray(options.namespaces ?? [], 'namespaces');
   resolvePolicy(DEFAULT_POLICY, options);
   return (prototype, property, descriptor): void => {
     const label = methodLabel('@CachedRoute', prototype, property, descriptor);
     refuseResponseParameter(prototype, property, label);
-    if (!options.vary) {
-      if (!takesOnlyUrl(prototype, property))
-        throw missingVary(label, 'takes more from the request than its URL');
-      Reflect.defineMetadata(WITHOUT_VARY, label, prototype);
-    }
+    if (!options.vary && !takesOnlyUrl(prototype, property))
+      throw missingVary(label, 'takes more from the request than its URL');
+    Reflect.defineMetadata(
+      HANDLERS,
+      [...(Reflect.getMetadata(HANDLERS, prototype) ?? []), property],
+      prototype,
+    );
     injectApplication(RouteInterceptor.prototype);
     Reflect.defineMetadata(OPTIONS, options, descriptor.value as object);
     nestCommon().UseInterceptors(RouteInterceptor)(prototype, property, descriptor);
@@ -63,8 +66,16 @@ export function CachedRoute<Request = any>(options: CachedRouteOptions<Request> 
 
 /** For a controller that Nest creates for each request, and whose responses may therefore depend on the user. */
 export function requireVary(prototype: object | null): void {
-  const label: string | undefined = prototype ? Reflect.getMetadata(WITHOUT_VARY, prototype) : undefined;
-  if (label) throw missingVary(label, 'is in a request-scoped controller');
+  if (!prototype) return;
+  for (const property of Reflect.getMetadata(HANDLERS, prototype) ?? []) {
+    // A subclass may have replaced the handler, and with it the options.
+    const options = Reflect.getMetadata(OPTIONS, Reflect.get(prototype, property));
+    if (options && !options.vary)
+      throw missingVary(
+        `${prototype.constructor.name}.${String(property)}`,
+        'is in a request-scoped controller',
+      );
+  }
 }
 
 function missingVary(label: string, reason: string): TidemarkError {

@@ -1,7 +1,7 @@
 import type { Freshness } from '../../api/options';
 import type { Cache, WrapOptions } from '../../api/types';
 import { checkWrapValues, WRAP_OPTIONS } from '../../api/wrap';
-import { checkOptions } from '../../input/options';
+import { checkArray, checkOptions, optionalFunction } from '../../input/options';
 import type { CachedMethod } from './entry-names';
 import { applicationOf, moduleRefOf } from './injection';
 import {
@@ -12,10 +12,15 @@ import {
   replaceMethod,
 } from './methods';
 
-/** Options of `@Cached`. Each function gets the method's arguments, and the provider as `this`. */
+/** Options of `@Cached`. Each function gets the provider as `this`. */
 export interface CachedOptions<This, Args extends unknown[], Result> extends Freshness {
   /** Stands for the method in each cache key, after the name of its module. Default: the names of the class and the method, such as `Users.find`. */
   name?: string;
+  /**
+   * Returns text that tells apart providers which would otherwise have the same keys, as in a dynamic module that is
+   * registered twice. It must be the same in every process. Default: none, and such providers stop the application.
+   */
+  instanceId?: (this: This) => string;
   /** The namespaces of the method's entries, or a function that gives them for a call. Default: none. */
   namespaces?: readonly string[] | ((this: This, ...args: Args) => readonly string[]);
   /**
@@ -38,16 +43,21 @@ const methodsByPrototype = new WeakMap<object, CachedMethod[]>();
 export function Cached<This extends object, Args extends unknown[], Result>(
   options: NoInfer<CachedOptions<This, Args, Result>> = {},
 ): AsyncMethodDecorator<This, Args, Result> {
-  checkOptions(options, WRAP_OPTIONS, '@Cached');
+  checkOptions(options, [...WRAP_OPTIONS, 'instanceId'], '@Cached');
+  const { instanceId, ...sharedWithWrap } = options;
+  optionalFunction(instanceId, 'instanceId');
+  if (typeof options.namespaces !== 'function') checkArray(options.namespaces ?? [], 'namespaces');
   return (prototype, property, descriptor): void => {
     const label = methodLabel('@Cached', prototype, property, descriptor);
     refuseResponseParameter(prototype, property, label);
     const method: CachedMethod = {
       prototype,
+      property,
       name: options.name ?? label,
       hasKey: options.key !== undefined,
+      instanceId: instanceId as CachedMethod['instanceId'],
     };
-    const wrapOptions = { ...options, name: method.name } as WrapOptions<unknown[]>;
+    const wrapOptions = { ...sharedWithWrap, name: method.name } as WrapOptions<unknown[]>;
     checkWrapValues(wrapOptions);
     methodsByPrototype.set(prototype, [...(methodsByPrototype.get(prototype) ?? []), method]);
     const byInstance = new WeakMap<
@@ -74,10 +84,12 @@ export function Cached<This extends object, Args extends unknown[], Result>(
   };
 }
 
-/** The cached methods of an instance, with those that it inherits. */
+/** The cached methods of an instance, with those that it inherits and does not override. */
 export function cachedMethodsOf(instance: object): CachedMethod[] {
   const prototype: object | null = Object.getPrototypeOf(instance);
-  return prototype ? [...(methodsByPrototype.get(prototype) ?? []), ...cachedMethodsOf(prototype)] : [];
+  if (!prototype) return [];
+  const inherited = cachedMethodsOf(prototype).filter(({ property }) => !Object.hasOwn(prototype, property));
+  return [...(methodsByPrototype.get(prototype) ?? []), ...inherited];
 }
 
 function bindFunctions(options: WrapOptions<unknown[]>, instance: object): WrapOptions<unknown[]> {

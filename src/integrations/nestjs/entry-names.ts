@@ -3,87 +3,130 @@
 // Any other instance may also hold a user or a tenant, so the method's own `key` has to tell those instances apart.
 import type { ModulesContainer } from '@nestjs/core';
 import { TidemarkError } from '../../errors';
+import { invalidOption } from '../../input/options';
 
 type Module = NonNullable<ReturnType<ModulesContainer['get']>>;
-/** Nest's record of a provider, a controller, or an enhancer such as a guard. */
-export type Provider = NonNullable<ReturnType<Module['providers']['get']>>;
+/** Nest's record of a provider, a controller, a middleware, or an enhancer such as a guard. */
+type Provider = NonNullable<ReturnType<Module['providers']['get']>>;
+
+/** Nest keeps these apart in each module. A class that is in two of them has an instance in each. */
+const GROUPS = ['providers', 'controllers', 'injectables', 'middlewares'] as const;
+
+/** A provider, and where it is registered. */
+export interface Registration {
+  module: Module;
+  group: (typeof GROUPS)[number];
+  provider: Provider;
+}
 
 /** A method with `@Cached`. */
 export interface CachedMethod {
   /** The prototype that declares the method. */
   prototype: object;
+  property: string | symbol;
   /** The option `name`, or its default. */
   name: string;
   hasKey: boolean;
+  instanceId: ((this: object) => unknown) | undefined;
 }
 
-export function* providersIn(modules: ModulesContainer): Generator<Provider> {
-  for (const { providers, controllers, injectables, middlewares } of modules.values()) {
-    for (const group of [providers, controllers, injectables, middlewares])
-      for (const provider of group.values()) if (!provider.isAlias) yield provider;
+/** What uses a name. `owner` is a singleton, or the module of the instances that Nest makes on demand. */
+interface NameUse {
+  method: CachedMethod;
+  prototype: object | undefined;
+  owner: object | undefined;
+}
+
+export function* registrationsIn(modules: Iterable<Module>): Generator<Registration> {
+  for (const module of modules) {
+    for (const group of GROUPS)
+      for (const provider of module[group].values()) if (!provider.isAlias) yield { module, group, provider };
   }
 }
 
 /** The names that are in use in one application. */
 export class EntryNames {
   readonly #modules: ModulesContainer;
-  readonly #users = new Map<string, { method: CachedMethod; owner: unknown }>();
+  readonly #uses = new Map<string, NameUse>();
+  /** Spares each request of a request-scoped provider a search of the whole application. */
+  readonly #modulesByRef = new WeakMap<object, Module | undefined>();
 
   constructor(modules: ModulesContainer) {
     this.#modules = modules;
   }
 
   /** For an instance's first call, which can come before the application has started, or from a module loaded later. */
-  nameFor(method: CachedMethod, instance: object, moduleRef: unknown): string {
-    let module: Module | undefined;
-    for (const provider of providersIn(this.#modules)) {
-      if (provider.instance === instance) return this.claim(method, instance, provider.host, provider);
-      // Each module has a ModuleRef of its own among its providers.
-      if (moduleRef && provider.instance === moduleRef) module ??= provider.host;
-    }
-    return this.claim(method, instance, module, undefined);
+  nameFor(method: CachedMethod, instance: object, moduleRef: object | undefined): string {
+    const module = moduleRef && this.#moduleOf(moduleRef);
+    for (const registration of registrationsIn(module ? [module] : this.#modules.values()))
+      if (registration.provider.instance === instance)
+        return this.claimSingleton(method, instance, registration);
+    return this.claimScoped(method, instance, module) + idSuffix(method, instance);
   }
 
-  /** Returns the start of the method's keys on this instance, or throws if its results could reach the wrong caller. */
-  claim(
-    method: CachedMethod,
-    instance: object,
-    module: Module | undefined,
-    singleton: Provider | undefined,
-  ): string {
+  /** Returns the start of the method's keys on a singleton, or throws if something else has that name. */
+  claimSingleton(method: CachedMethod, instance: object, { module, group, provider }: Registration): string {
     const prototype: object = Object.getPrototypeOf(instance);
-    const type = prototype.constructor;
-    if (!singleton && !method.hasKey) {
+    const token = provider.token !== prototype.constructor && tokenName(provider.token);
+    const name = nameOf(method, prototype, module.name, group !== 'providers' && group, token);
+    return this.#claim(name + idSuffix(method, instance), { method, prototype, owner: instance });
+  }
+
+  /** The same for an instance that Nest makes on demand. Its `instanceId` is left out, since those have no bound. */
+  claimScoped(method: CachedMethod, instance: object, module: Module | undefined): string {
+    const prototype: object = Object.getPrototypeOf(instance);
+    if (!method.hasKey) {
       throw new TidemarkError(
         'INVALID_OPTION',
-        `${type.name} is not a singleton: it is request-scoped or transient, or depends on a request-scoped provider. So ${method.name} could return one user's or tenant's result to another. Give @Cached a "key" with all that the result depends on, such as key(id) { return [this.tenant, id]; }, or key: (...args) => args if that is only the arguments.`,
+        `${prototype.constructor.name} is not a singleton: it is request-scoped or transient, or depends on a request-scoped provider. So ${method.name} could return one user's or tenant's result to another. Give @Cached a "key" with all that the result depends on, such as key(id) { return [this.tenant, id]; }, or key: (...args) => args if that is only the arguments.`,
       );
     }
-    const name = [
-      module?.name,
-      singleton && singleton.token !== type && tokenName(singleton.token),
-      // Subclasses of one base repository read different tables.
-      prototype !== method.prototype && type.name,
-      method.name,
-    ]
-      .filter(Boolean)
-      .join(':');
+    const use = method.instanceId
+      ? { method, prototype: undefined, owner: undefined }
+      : { method, prototype, owner: module };
+    return this.#claim(nameOf(method, prototype, module?.name), use);
+  }
 
-    const owner = method.hasKey ? prototype : instance;
-    const first = this.#users.get(name) ?? { method, owner };
-    this.#users.set(name, first);
-    if (first.method === method && first.owner === owner) return name;
+  #claim(name: string, use: NameUse): string {
+    const first = this.#uses.get(name) ?? use;
+    this.#uses.set(name, first);
+    if (first.method === use.method && first.prototype === use.prototype && first.owner === use.owner)
+      return name;
     const fix =
-      first.method === method
-        ? 'Provide each under a token of its own, or give @Cached a "key" that includes what differs between them'
+      first.method === use.method
+        ? 'Give @Cached an "instanceId" that tells their providers apart, such as instanceId() { return this.region; }'
         : 'Give one of them another "name" in @Cached';
     throw new TidemarkError(
       'INVALID_OPTION',
       `Two cached methods are named ${JSON.stringify(name)}, and would return each other's results. ${fix}.`,
     );
   }
+
+  /** Each module has a ModuleRef of its own among its providers. */
+  #moduleOf(moduleRef: object): Module | undefined {
+    if (!this.#modulesByRef.has(moduleRef)) {
+      const all = [...registrationsIn(this.#modules.values())];
+      this.#modulesByRef.set(moduleRef, all.find(({ provider }) => provider.instance === moduleRef)?.module);
+    }
+    return this.#modulesByRef.get(moduleRef);
+  }
+}
+
+function nameOf(method: CachedMethod, prototype: object, ...place: (string | false | undefined)[]): string {
+  // Subclasses of one base repository read different tables.
+  const subclass = prototype !== method.prototype && prototype.constructor.name;
+  return [...place, subclass, method.name].filter(Boolean).join(':');
+}
+
+function idSuffix({ instanceId, name }: CachedMethod, instance: object): string {
+  if (!instanceId) return '';
+  const id = instanceId.call(instance);
+  if (typeof id !== 'string')
+    throw invalidOption(`The instanceId of ${name}`, 'a function that returns text');
+  return JSON.stringify([id]);
 }
 
 function tokenName(token: Provider['token']): string {
-  return typeof token === 'function' ? token.name : String(token);
+  // Nest adds a random id to APP_GUARD and the like. With it, no two processes would share an entry.
+  return typeof token === 'function' ? token.name : String(token).replace(/ \(UUID: [^)]*\)$/, '');
 }

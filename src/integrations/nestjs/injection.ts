@@ -37,7 +37,7 @@ export function injectApplication(prototype: object): void {
 }
 
 /** The `ModuleRef` of the module in which Nest constructed this instance. */
-export function moduleRefOf(instance: object): unknown {
+export function moduleRefOf(instance: object): object | undefined {
   return Reflect.get(instance, MODULE_REF);
 }
 
@@ -55,6 +55,6 @@ export function applicationOf(instance: object | undefined, method: string): App
   if (application instanceof Application) return application;
   throw new TidemarkError(
     'UNSUPPORTED',
-    `${method} has no cache. Import TidemarkModule.forRoot() in your root or testing module, and call the method on an instance that Nest has made: not one from "new", and not from its constructor. An instance from useFactory or useValue must be a singleton, and gets its cache in app.init().`,
+    `${method} has no cache. Import TidemarkModule.forRoot() in your root or testing module, and call the method on an instance that Nest has made: not one from "new", and not from its constructor. An instance from useFactory or useValue gets its cache in app.init(), so it must be a singleton, and not in a lazily loaded module.`,
   );
 }

@@ -3,26 +3,28 @@ import type { ModulesContainer } from '@nestjs/core';
 import { TidemarkError } from '../../errors';
 import { cachedMethodsOf } from './cached';
 import { requireVary } from './cached-route';
-import { type Provider, providersIn } from './entry-names';
+import { type Registration, registrationsIn } from './entry-names';
 import { type Application, customInstances, lacksInjection, TIDEMARK_CACHE } from './injection';
 
 /** Returns the instances that it has added to `customInstances`. It adds none if it throws. */
 export function prepareProviders(modules: ModulesContainer, application: Application): object[] {
   const seen = new Set<object>();
   const custom: object[] = [];
-  for (const provider of providersIn(modules)) {
+  for (const registration of registrationsIn(modules.values())) {
+    const { provider } = registration;
     // For a provider that is not a singleton, this is an empty object of its class.
     const instance: unknown = provider.instance;
     if (typeof instance !== 'object' || instance === null || seen.has(instance)) continue;
     seen.add(instance);
-    check(provider, instance, application);
+    check(registration, instance, application);
     if (provider.isNotMetatype && lacksInjection(instance)) custom.push(instance);
   }
   for (const instance of custom) customInstances.set(instance, application);
   return custom;
 }
 
-function check(provider: Provider, instance: object, { cache, entryNames }: Application): void {
+function check(registration: Registration, instance: object, { cache, entryNames }: Application): void {
+  const { provider, module } = registration;
   if (provider.token === TIDEMARK_CACHE && instance !== cache) {
     throw new TidemarkError(
       'INVALID_OPTION',
@@ -35,8 +37,10 @@ function check(provider: Provider, instance: object, { cache, entryNames }: Appl
       `Two running applications share the instance of the provider ${String(provider.name)}, so its methods cannot tell which cache to use. Close the first application, or create the instance in useFactory.`,
     );
   }
-  const singleton = provider.isDependencyTreeStatic() && !provider.isTransient ? provider : undefined;
-  for (const method of cachedMethodsOf(instance))
-    entryNames.claim(method, instance, provider.host, singleton);
-  if (!singleton) requireVary(Object.getPrototypeOf(instance));
+  const isSingleton = provider.isDependencyTreeStatic() && !provider.isTransient;
+  for (const method of cachedMethodsOf(instance)) {
+    if (isSingleton) entryNames.claimSingleton(method, instance, registration);
+    else entryNames.claimScoped(method, instance, module);
+  }
+  if (!isSingleton) requireVary(Object.getPrototypeOf(instance));
 }
