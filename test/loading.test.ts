@@ -86,6 +86,17 @@ it("runs a loader in its caller's async context", async () => {
   expect(await Promise.all(calls)).toEqual(['a', 'b']);
 });
 
+it("reports a load that timed out in its caller's async context", async () => {
+  const clock = manualClock();
+  const context = new AsyncLocalStorage();
+  const cache = open({ clock, loadTimeout: '2s' });
+  const seen = [];
+  cache.subscribe(({ type }) => type === 'load' && seen.push(context.getStore()));
+  for (const name of ['a', 'b']) context.run(name, () => watch(cache.getOrLoad(name, hang)));
+  await clock.advance(2500);
+  expect(seen).toEqual(['a', 'b']);
+});
+
 describe('leases', () => {
   function twoProcesses(options) {
     const clock = manualClock();
@@ -118,6 +129,17 @@ describe('leases', () => {
     const waiting = watch(waiter.getOrLoad('k', () => 'taken over'));
     await clock.advance(3500);
     expect(waiting.value).toBe('taken over');
+  });
+
+  it('are taken over while another key of the batch is still loading', async () => {
+    const { clock, link, holder, waiter } = twoProcesses();
+    watch(holder.getOrLoad('held', hang));
+    await settle();
+    link.before = hang;
+    const loader = vi.fn(hang);
+    watch(waiter.getOrLoadMany(['held', 'free'], loader));
+    await clock.advance(3500);
+    expect(loader.mock.calls.map(([keys]) => keys)).toEqual([['free'], ['held']]);
   });
 
   it('are freed when the load times out, which aborts the loader', async () => {

@@ -309,8 +309,8 @@ export class Reader {
   }
 
   #record(request: Request, results: readonly Result[]): void {
-    const staleKeys = recordResults(this.#parts.runtime, request, results);
-    if (staleKeys.length > 0) this.#refreshes.start(request, staleKeys);
+    const expiredKeys = recordResults(this.#parts.runtime, request, results);
+    if (expiredKeys.length > 0) this.#refreshes.start(request, expiredKeys);
   }
 }
 

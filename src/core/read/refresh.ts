@@ -18,9 +18,9 @@ export class Refreshes {
     this.#lookUp = lookUp;
   }
 
-  start(cause: Request, staleKeys: readonly string[]): void {
+  start(cause: Request, expiredKeys: readonly string[]): void {
     const { background, monitor } = this.#tiers[0].runtime;
-    const keys = [...new Set(staleKeys)].filter((key) => !this.#runningSlots.has(cause.scope.slot(key)));
+    const keys = [...new Set(expiredKeys)].filter((key) => !this.#runningSlots.has(cause.scope.slot(key)));
     const request = revised(this.#tiers, { ...cause, outer: undefined, retry: undefined }, 'refresh');
     if (keys.length > 0 && background.submit(() => this.#run(request, keys), cause.policy.waitUntil))
       monitor.counts.refreshes++;

@@ -76,18 +76,18 @@ export async function serveStaleOnError(
  */
 export function recordResults(runtime: Runtime, request: Request, results: readonly Result[]): string[] {
   const { kind, scope, policy, outer } = request;
-  const servesStale = kind === 'load' && (policy.staleWhileRevalidate > 0 || policy.staleIfError > 0);
-  const staleKeys: string[] = [];
+  const servesExpired = kind === 'load' && (policy.staleWhileRevalidate > 0 || policy.staleIfError > 0);
+  const expiredKeys: string[] = [];
   for (const { key, outcome, reason } of results) {
     if (outer) tellOuterLoader(runtime, request, outcome);
     if (outcome.kind === 'hit') {
-      const isStale = servesStale && runtime.clock.now() >= outcome.entry.expiresAt;
-      outcome.tier.countHit(key, scope.namespaces, isStale, !outcome.entry.payload);
-      if (isStale && !outcome.isRefreshing) staleKeys.push(key);
+      const isExpired = servesExpired && runtime.clock.now() >= outcome.entry.expiresAt;
+      outcome.tier.countHit(key, scope.namespaces, isExpired, !outcome.entry.payload);
+      if (isExpired && !outcome.isRefreshing) expiredKeys.push(key);
     } else runtime.monitor.countMiss(key, scope.namespaces, kind === 'bypass' ? 'bypassed' : reason);
     if (outcome.kind === 'absent') request.onMiss?.(key, outcome.stamps);
   }
-  return staleKeys;
+  return expiredKeys;
 }
 
 function tellOuterLoader(runtime: Runtime, { outer }: Request, outcome: Outcome): void {

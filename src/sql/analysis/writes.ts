@@ -137,7 +137,10 @@ export class Writes {
       this.firesDeferrableTrigger ||= mayWrite && trigger.deferrable;
       const declared = [trigger.name, trigger.function].map((each) => this.#addDeclaredWrites(each));
       if (mayWrite && !declared.includes(true))
-        addUnknownWrite(`the trigger ${trigger.name} on ${name} may write anything`, trigger.function);
+        addUnknownWrite(
+          `the trigger ${trigger.name} on ${name} calls ${trigger.function}(), which may write anything`,
+          trigger.function,
+        );
     }
     for (const rule of rules)
       if (!this.#addDeclaredWrites(rule))
