@@ -86,13 +86,16 @@ it("runs a loader in its caller's async context", async () => {
   expect(await Promise.all(calls)).toEqual(['a', 'b']);
 });
 
-it("reports a load that timed out in its caller's async context", async () => {
+it("aborts a load in its caller's async context, wherever the signal was first read", async () => {
   const clock = manualClock();
   const context = new AsyncLocalStorage();
   const cache = open({ clock, loadTimeout: '2s' });
   const seen = [];
-  cache.subscribe(({ type }) => type === 'load' && seen.push(context.getStore()));
-  for (const name of ['a', 'b']) context.run(name, () => watch(cache.getOrLoad(name, hang)));
+  const loader = (load) => {
+    context.run('a queue', () => load.signal.addEventListener('abort', () => seen.push(context.getStore())));
+    return hang();
+  };
+  for (const name of ['a', 'b']) context.run(name, () => watch(cache.getOrLoad(name, loader)));
   await clock.advance(2500);
   expect(seen).toEqual(['a', 'b']);
 });

@@ -135,12 +135,51 @@ describe('the entries of @Cached', () => {
     });
   });
 
-  it.each([
-    ['is the same for two singletons', () => 'same', /Two cached methods/],
-    ['is not text', () => undefined, /instanceId of Repository.find must be a function that returns text/],
-  ])('stops an application in which instanceId %s', async (_, instanceId, message) => {
-    const app = await createApp(twice(repositoryClass({ instanceId }).on, Region, Region));
-    expect(await failure(() => app.init())).toEqual(coded('INVALID_OPTION', message));
+  it('shares the entries of providers with the same instanceId', async () => {
+    const { Repository, on } = repositoryClass({ instanceId: () => 'alike' });
+    const app = await startApp(twice(on, Region, Region));
+    for (const each of app.get(Repository, { each: true })) await each.find();
+    expect(app.get(TIDEMARK_CACHE).stats()).toMatchObject({ loads: 1, hits: 1 });
+  });
+
+  it('refuses an instanceId that is not text', async () => {
+    const { Repository, on } = repositoryClass({ instanceId: () => undefined });
+    const app = await startApp(twice(on, Region, Region));
+    expect(await failure(() => app.get(Repository).find())).toEqual(
+      coded('INVALID_OPTION', /instanceId of Repository.find must be a function that returns text/),
+    );
+  });
+
+  it.each(['at the start', 'later'])(
+    'keeps apart the tokens whose factories return instances from another module, loaded %s',
+    async (when) => {
+      const { Repository, on } = repositoryClass({ key: () => 'filter' });
+      Injectable({ scope: Scope.TRANSIENT })(Repository);
+      const clients = { ...on('none', class Clients {}), exports: [Repository] };
+      const provide = (db, module) => ({
+        module,
+        imports: [clients],
+        providers: [{ provide: db, inject: [Repository], useFactory: (each) => Object.assign(each, { db }) }],
+      });
+      const modules = [provide('eu', class Europe {}), provide('us', class America {})];
+      const app = await startApp({
+        imports: [TidemarkModule.forRoot(), ...(when === 'later' ? [] : modules)],
+      });
+      const found = [];
+      for (const module of modules) {
+        const owner = when === 'later' ? await app.get(LazyModuleLoader).load(() => module) : app;
+        found.push(await owner.get(module.providers[0].provide).find());
+      }
+      expect(found).toEqual(['eu', 'us']);
+    },
+  );
+
+  it('keeps a singleton apart from an instance of its class that Nest makes on demand', async () => {
+    const { Repository, on } = repositoryClass({ key: () => 'filter' });
+    const factory = { provide: 'moduleRef', inject: [ModuleRef], useFactory: (moduleRef) => moduleRef };
+    const app = await startApp({ imports: [TidemarkModule.forRoot(), on('eu', Region, factory)] });
+    const made = Object.assign(await app.get('moduleRef').create(Repository), { db: 'us' });
+    expect([await app.get(Repository).find(), await made.find()]).toEqual(['eu', 'us']);
   });
 
   it('keeps apart the modules that apply one middleware', async () => {

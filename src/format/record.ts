@@ -111,7 +111,7 @@ export function stampOf({ bytes, versionCount }: StoredRecord): Uint8Array[] {
   );
 }
 
-/** `slotHash` is the `hashOf` the slot. The checksum covers it, so that a record under the wrong key is unreadable. */
+/** `slotHash` is `hashOf(slot)`. The checksum covers it, so that a record under the wrong key is unreadable. */
 export function writeEntry(
   slotHash: number,
   entry: Entry,

@@ -17,7 +17,8 @@ const WRAPS = 3;
 const DELETES = 4;
 /**
  * Copying old values blocks the server, and a call's timeout cannot allow for values that the client has not seen.
- * So a script copies this many bytes at most. The other keys read as misses until their sets end.
+ * So a script puts this many bytes into leases at most, and the other keys read as misses until their sets end. It still
+ * reads the value that passes the limit, because the permissions that the manual lists do not include STRLEN.
  */
 const MAX_WRAPPED_BYTES = 2 ** 21;
 const MAX_HEADER_BYTES = 26;
@@ -28,7 +29,7 @@ const MAX_HEADER_BYTES = 26;
 // `end`.
 const runWrites = script(`
 local call, tryCall, sub, unpackWrite = redis.call, redis.pcall, string.sub, struct.unpack
-local writes, at, won, wrapped = ARGV[1], 1, {}, 0
+local writes, at, won, bytesRead = ARGV[1], 1, {}, 0
 
 local function set(key, value, ttl, ...)
   if ttl == '' then return call('SET', key, value, ...) end
@@ -36,10 +37,10 @@ local function set(key, value, ttl, ...)
 end
 
 local function wrap(key, lease, bounds)
-  local stored = wrapped < ${MAX_WRAPPED_BYTES} and tryCall('GET', key)
+  local stored = bytesRead < ${MAX_WRAPPED_BYTES} and tryCall('GET', key)
   if type(stored) ~= 'string' then return lease end
-  wrapped = wrapped + #stored
-  if wrapped > ${MAX_WRAPPED_BYTES} or sub(stored, 1, #bounds - 4) ~= sub(bounds, 1, -5) then return lease end
+  bytesRead = bytesRead + #stored
+  if bytesRead > ${MAX_WRAPPED_BYTES} or sub(stored, 1, #bounds - 4) ~= sub(bounds, 1, -5) then return lease end
   return sub(lease, 1, -5) .. stored .. sub(bounds, -4)
 end
 

@@ -66,11 +66,8 @@ export class LoaderCall implements RunningLoad, Timed, CallControl {
   readonly #loader: AnyLoader;
   readonly #isTracked: boolean;
   readonly #deadlines: Deadlines<Timed>;
-  /**
-   * The timer and `close()` serve many loads, so they run in no caller's async context. An abort restores this one.
-   * It is kept only if the user's code can hear of the abort: through the signal, an event or a span.
-   */
-  #caller: AsyncResource | undefined;
+  /** The timer and `close()` serve many loads, so they run in no caller's async context. An abort restores this one. */
+  readonly #caller = new AsyncResource('TidemarkLoad');
   #onEnd: ((failure: Failure | undefined) => void) | undefined;
   /** Made on demand, since one costs more than a cache hit. */
   #controller: AbortController | undefined;
@@ -93,7 +90,6 @@ export class LoaderCall implements RunningLoad, Timed, CallControl {
   }
 
   get signal(): AbortSignal {
-    this.#caller ??= new AsyncResource('TidemarkLoad');
     this.#controller ??= new AbortController();
     return this.#controller.signal;
   }
@@ -104,7 +100,6 @@ export class LoaderCall implements RunningLoad, Timed, CallControl {
     monitor.counts.loads++;
     this.#onEnd = onEnd;
     this.#startedAt = monitor.emit && performance.now();
-    if (monitor.emit || monitor.tracer) this.#caller = new AsyncResource('TidemarkLoad');
     this.#deadlines.add(this);
     // A query builder does its work only when it is awaited, so that has to begin in the loader's context.
     const invoke = (): Promise<unknown> =>
@@ -138,13 +133,11 @@ export class LoaderCall implements RunningLoad, Timed, CallControl {
   }
 
   abort(error: TidemarkError): void {
-    const end = (): void => {
+    this.#caller.runInAsyncScope(() => {
       this.#end({ error });
       this.#controller ??= new AbortController();
       this.#controller.abort(error);
-    };
-    if (this.#caller) this.#caller.runInAsyncScope(end);
-    else end();
+    });
   }
 
   #contextOf(key: string): EntryContext | undefined {

@@ -2,7 +2,7 @@
 // The rules are those of docs/promise.md.
 //
 // In each tier, a key either hits, shares another call's work, waits for a lease, or takes the lease and goes deeper.
-// So each tier treats the next as its origin, and has fenced the result before that is read or loaded.
+// So each tier treats the next as its origin, and its lease is taken before the next tier is read or the loader runs.
 import type { TidemarkError } from '../../errors';
 import type { StoredEntry, StoredLease } from '../../format/record';
 import type { Versions } from '../../format/version';
@@ -23,14 +23,14 @@ import { expectTags } from './expected-tags';
 import { factsOf, rememberView } from './facts';
 import { load } from './load';
 import {
+  CLEARED_TO_LOAD,
   commitOf,
   conclude,
   goBelow,
   isLookup,
-  isUnleasedLoad,
   isWaiting,
-  LEADING,
   type Lookup,
+  mayWaitForUnleasedLoad,
   newLookup,
   nextGroup,
   type Outcome,
@@ -99,7 +99,8 @@ export class Reader {
       views = failedViews(read, error as TidemarkError);
     }
 
-    // Step 2: keep a record only if the versions in its stamp are still current (rule 2).
+    // Step 2: keep a record only if it is readable (rule 10), and the versions in its stamp are still current (rule 2).
+    // `plainHits` does that for a reply in which every key hits, and `viewsOf` for any other.
     const hits = reply && plainHits(read, request, keys, reply);
     if (hits) return finish(hits);
     if (reply) views = viewsOf(read, reply);
@@ -112,7 +113,8 @@ export class Reader {
 
   /**
    * Moves one request's lookups from state to state, until all are done. Lookups that can go on never wait for
-   * those that are held up, so batches that overlap cannot deadlock. Never rejects.
+   * those that are held up, so batches that overlap cannot deadlock. For that reason a load is awaited here only
+   * when no other lookup needs this loop. Never rejects.
    */
   async #lookUp(lookups: Lookup[], firstViews?: Views): Promise<Result[]> {
     const { tiers, loaders, sharedLookups } = this.#parts;
@@ -128,17 +130,20 @@ export class Reader {
         // Step 4: before going deeper (rule 5), mint the missing versions (rule 1) and take the leases (rule 4).
         try {
           await (request.kind === 'get' ? takeVersionsForGet(tier, missed) : leaseToLoad(tier, missed));
-          leaveTier(tier, missed);
+          goBelowOrReread(tier, missed);
         } catch (error) {
           this.#failTier(tier, missed, error as TidemarkError, completions);
         }
-      } else if (state.name === 'waiting') await this.#sleep(group);
-      else if (state.name === 'missing' && group.every(isUnleasedLoad))
+      } else if (state.name === 'waiting') {
+        await this.#sleep(group);
+      } else if (state.name === 'missing' && group.every(mayWaitForUnleasedLoad)) {
         completions.push(this.#loadWithoutLeases(group, false));
-      // Lookups that wait for a lease must go on polling during a load, so that load gets a loop of its own.
-      else if (lookups.some(isWaiting)) completions.push(this.#lookUp(group));
-      else {
-        // Step 5: call the loader for the keys that no tier had.
+      } else if (lookups.some(isWaiting)) {
+        // The lookups that wait for a lease must go on polling, so the load gets a loop of its own.
+        completions.push(this.#lookUp(group));
+      } else {
+        // Step 5: no tier had these keys. Take the expected tags' versions (rule 11), and call the loader.
+        // A `get` has no loader, and ends as absent.
         for (const lookup of group) {
           lookup.state = RUNNING;
           sharedLookups.begin(lookup);
@@ -146,7 +151,7 @@ export class Reader {
         if (request.loader) await load(tiers, loaders, group);
         else for (const lookup of group) conclude(lookup, { kind: 'absent', stamps: lookup.stamps });
         // Step 6: swap each lease for the value, deepest tier first (rule 4).
-        this.#end(group, await commitAll(tiers, group.map(commitOf)));
+        this.#wakeSharers(group, await commitAll(tiers, group.map(commitOf)));
       }
     }
     if (completions.length > 0) await Promise.all(completions);
@@ -184,7 +189,7 @@ export class Reader {
         if (view.error) runtime.monitor.report(view.error);
       }
     }
-    if (ended.length > 0) completions.push(this.#finish(ended));
+    if (ended.length > 0) completions.push(this.#commit(ended));
     return missed;
   }
 
@@ -224,18 +229,18 @@ export class Reader {
   /** Rule 7: wait for `leader`, and reuse its outcome. The leader is a newer lookup, or holds a lease that this call saw to be valid. */
   async #share(lookup: Lookup, leader: LeaseHolder): Promise<void> {
     lookup.state = RUNNING;
-    // The leader may have to wait in a deeper tier. It takes over this call's count of earlier holders, which leaves
-    // out the leader itself, so that the limit on holders applies across tiers.
+    // The leader may have to wait in a deeper tier. Pass on how many holders this call has waited for, without the
+    // leader itself, so that the limit on holders covers all tiers.
     if (lookup.wait && isLookup(leader)) {
       leader.wait ??= new LeaseWait();
       leader.wait.holders = Math.max(leader.wait.holders, lookup.wait.holders - 1);
     }
-    // The leader's `#end` ends this wait.
+    // The leader's `#wakeSharers` ends this wait.
     await this.#parts.leaseKeeper.ended(leader);
     // The holder of a lease may be a `set`, which has no outcome to share. The key is then read again.
     const outcome = isLookup(leader) && leader.state.name === 'done' ? leader.state.result.outcome : RETRY;
     conclude(lookup, outcome).isShared = true;
-    await this.#finish([lookup]);
+    await this.#commit([lookup]);
   }
 
   /** Without a lease, as during an outage, the second table in `decide.ts` says which lookups call the loader. */
@@ -256,31 +261,31 @@ export class Reader {
     );
     const leaders = missing.filter((_, i) => steps[i] === 'load');
     for (const lookup of leaders) {
-      lookup.state = LEADING;
+      lookup.state = CLEARED_TO_LOAD;
       sharedLookups.unleased.set(lookup.slot, lookup);
     }
     return Promise.all([...sharing, this.#lookUp(leaders)]);
   }
 
   /** Step 6 for lookups that call no loader: promote a hit to the nearer tiers, or else release the leases. */
-  async #finish(done: Lookup[]): Promise<void> {
-    this.#end(done, await commitAll(this.#parts.tiers, done.map(commitOf)));
+  async #commit(done: Lookup[]): Promise<void> {
+    this.#wakeSharers(done, await commitAll(this.#parts.tiers, done.map(commitOf)));
   }
 
   /** Every lookup ends here. It has given up its leases before its caller, or any call that shares it, hears the outcome. */
-  #end(done: Lookup[], commitErrors: TidemarkError[]): void {
+  #wakeSharers(done: Lookup[], commitErrors: TidemarkError[]): void {
     for (const error of commitErrors) this.#parts.runtime.monitor.report(error);
     for (const lookup of done) this.#parts.sharedLookups.end(lookup);
   }
 
   /** Step 7: give the caller its own copy of each value, or throw. */
   answer<T>(request: Request, results: readonly Result[], finish: Finish<T>): T | Promise<T> {
-    if (!results.every(hasOwnValue)) return this.#completeAnswer(request, results).then(finish);
+    if (!results.every(hasOwnValue)) return this.#copyOrRetry(request, results).then(finish);
     this.#record(request, results);
     return finish(results.map(({ value }) => value));
   }
 
-  async #completeAnswer(request: Request, results: readonly Result[]): Promise<unknown[]> {
+  async #copyOrRetry(request: Request, results: readonly Result[]): Promise<unknown[]> {
     const { runtime, tiers } = this.#parts;
     // Rule 7 once more: a shared outcome is of no use to a call that began too late for it.
     const { unusable, mustLoadAlone } = await copySharedValues(runtime, request, results);
@@ -315,7 +320,7 @@ export class Reader {
 }
 
 /** After step 4. A load that lost its swap to another writer reads this tier again, unless it keeps losing. */
-function leaveTier(tier: Tier, missed: Missed[]): void {
+function goBelowOrReread(tier: Tier, missed: Missed[]): void {
   for (const { holder: lookup } of missed) {
     const hasLost = lookup.request.kind !== 'get' && !lookup.leases[tier.depth];
     if (hasLost) lookup.leaseRetries++;

@@ -12,15 +12,18 @@ import { type ExpectedVersions, takeExpectedTags } from './expected-tags';
 import { conclude, freshSince, type Loaded, type Lookup, resultOf } from './lookup';
 
 /** Concludes each lookup with its value or the loader's error. Never rejects. */
-export function load(
-  tiers: readonly Tier[],
+export function load(tiers: readonly Tier[], loaders: Loaders, lookups: readonly Lookup[]): Promise<void> {
+  const taking = takeExpectedTags(tiers, lookups);
+  return taking
+    ? taking.then((versions) => callLoader(loaders, lookups, versions))
+    : callLoader(loaders, lookups, []);
+}
+
+function callLoader(
   loaders: Loaders,
   lookups: readonly Lookup[],
-  tagVersions?: readonly (ExpectedVersions | undefined)[],
+  tagVersions: readonly (ExpectedVersions | undefined)[],
 ): Promise<void> {
-  const taking = !tagVersions && takeExpectedTags(tiers, lookups);
-  if (taking) return taking.then((versions) => load(tiers, loaders, lookups, versions));
-
   const call = new LoaderCall(loaders, lookups[0].request, lookups);
   const { clock, values, settings } = call.runtime;
   const createdAt = clock.now();
@@ -30,9 +33,12 @@ export function load(
 
   return new Promise((resolve) =>
     call.run((failure) => {
-      if (failure) return resolve(concludeFailed(call, lookups, failure.error));
+      if (failure) {
+        concludeFailed(call, lookups, failure.error);
+        return resolve();
+      }
       for (let i = 0; i < lookups.length; i++)
-        concludeLoaded(call, lookups[i], call.contexts[i], createdAt, tagVersions?.[i]);
+        concludeLoaded(call, lookups[i], call.contexts[i], createdAt, tagVersions[i]);
       if (!settings.compression) return resolve();
       const payloads = lookups.map(
         (lookup) => ((resultOf(lookup).outcome as Loaded).content as Entry | undefined)?.payload,
@@ -94,7 +100,10 @@ function concludeLoaded(
     });
   } catch (refusal) {
     const error = isSkipped ? undefined : refuseResult(runtime, policy, refusal as TidemarkError);
-    if (error) return void conclude(lookup, { kind: 'failed', error, isFromLoader: false });
+    if (error) {
+      conclude(lookup, { kind: 'failed', error, isFromLoader: false });
+      return;
+    }
   }
   // A refresh leaves the entry that is being served, rather than put a hint in its place.
   const keepsPrevious = kind === 'refresh' && !hasVersionsOf(lookup, tags, tagVersions);

@@ -11,7 +11,7 @@ import type { Request } from './request';
 export interface Lookup extends LeaseHolder {
   readonly request: Request;
   readonly key: string;
-  /** `get-or-load.ts` changes it. The lookup of a bypass skips the reads, and goes straight to its loader. */
+  /** `get-or-load.ts` and `load.ts` change it. The lookup of a bypass skips the reads, and goes straight to its loader. */
   state: State;
   /** The moment at which the lookup's current reads or load began. It is 0 until the lookup can be shared. */
   workMoment: number;
@@ -34,10 +34,11 @@ export type State =
   | { name: 'waiting'; depth: number }
   /** No tier had the key, so the loader comes next. */
   | { name: 'missing' }
-  /** It has no lease, and was chosen to call the loader for the other lookups of its slot that have none. */
-  | { name: 'leading' }
+  /** Like `missing`, once a lookup without a lease has found no load to share or to wait for. */
+  | { name: 'clearedToLoad' }
   /** It is in a call of the loader, or shares another call's work. */
   | { name: 'running' }
+  /** It has its outcome. Other calls hear of that only after its leases have been replaced. */
   | { name: 'done'; result: Result };
 
 /** How a lookup ended, for one caller. */
@@ -79,7 +80,7 @@ export interface Loaded extends Write {
 }
 
 export const RETRY: Outcome = { kind: 'retry' };
-export const LEADING: State = { name: 'leading' };
+export const CLEARED_TO_LOAD: State = { name: 'clearedToLoad' };
 export const RUNNING: State = { name: 'running' };
 const MISSING: State = { name: 'missing' };
 const RELEASE: Write = { content: 'restore' };
@@ -118,7 +119,7 @@ export function isWaiting({ state }: Lookup): boolean {
 }
 
 /** True for a load that no lease fences, unless it must not wait or has waited enough. */
-export function isUnleasedLoad({ request, leases, wait }: Lookup): boolean {
+export function mayWaitForUnleasedLoad({ request, leases, wait }: Lookup): boolean {
   return (
     request.kind === 'load' &&
     request.retry !== 'alone' &&
@@ -135,7 +136,7 @@ export function nextGroup(lookups: readonly Lookup[]): Lookup[] {
     const { state } = lookup;
     if (state.name === 'running' || state.name === 'done') continue;
     const rank =
-      state.name === 'reading' ? state.depth : Number.MAX_SAFE_INTEGER - (state.name === 'missing' ? 1 : 0);
+      state.name === 'reading' ? state.depth : Number.MAX_SAFE_INTEGER - (state.name === 'waiting' ? 0 : 1);
     if (rank < bestRank) {
       group = [];
       bestRank = rank;

@@ -18,7 +18,8 @@ export interface CachedOptions<This, Args extends unknown[], Result> extends Fre
   name?: string;
   /**
    * Returns text that tells apart providers which would otherwise have the same keys, as in a dynamic module that is
-   * registered twice. It must be the same in every process. Default: none, and such providers stop the application.
+   * registered twice. Providers with the same text share their entries. It runs at an instance's first call, and must
+   * give the same text in every process. Default: none, and such providers stop the application.
    */
   instanceId?: (this: This) => string;
   /** The namespaces of the method's entries, or a function that gives them for a call. Default: none. */

@@ -33,7 +33,7 @@ export interface CachedMethod {
 /** What uses a name. `owner` is a singleton, or the module of the instances that Nest makes on demand. */
 interface NameUse {
   method: CachedMethod;
-  prototype: object | undefined;
+  prototype: object;
   owner: object | undefined;
 }
 
@@ -48,31 +48,40 @@ export function* registrationsIn(modules: Iterable<Module>): Generator<Registrat
 export class EntryNames {
   readonly #modules: ModulesContainer;
   readonly #uses = new Map<string, NameUse>();
-  /** Spares each request of a request-scoped provider a search of the whole application. */
+  readonly #singletons = new WeakMap<object, Registration>();
+  /** The modules whose singletons have all been claimed. A request-scoped provider would search them for each request. */
+  #startedModules = new Set<Module>();
   readonly #modulesByRef = new WeakMap<object, Module | undefined>();
 
   constructor(modules: ModulesContainer) {
     this.#modules = modules;
   }
 
+  /** Call it once every singleton that exists has been claimed. */
+  noteStart(): void {
+    this.#startedModules = new Set(this.#modules.values());
+  }
+
   /** For an instance's first call, which can come before the application has started, or from a module loaded later. */
   nameFor(method: CachedMethod, instance: object, moduleRef: object | undefined): string {
-    const module = moduleRef && this.#moduleOf(moduleRef);
-    for (const registration of registrationsIn(module ? [module] : this.#modules.values()))
-      if (registration.provider.instance === instance)
-        return this.claimSingleton(method, instance, registration);
-    return this.claimScoped(method, instance, module) + idSuffix(method, instance);
+    const registration = this.#singletons.get(instance) ?? this.#findUnclaimed(instance);
+    const name = registration
+      ? this.claimSingleton(method, instance, registration)
+      : this.claimScoped(method, instance, moduleRef && this.#moduleOf(moduleRef));
+    return name + idSuffix(method, instance);
   }
 
   /** Returns the start of the method's keys on a singleton, or throws if something else has that name. */
-  claimSingleton(method: CachedMethod, instance: object, { module, group, provider }: Registration): string {
+  claimSingleton(method: CachedMethod, instance: object, registration: Registration): string {
+    const { module, group, provider } = registration;
     const prototype: object = Object.getPrototypeOf(instance);
     const token = provider.token !== prototype.constructor && tokenName(provider.token);
+    this.#singletons.set(instance, registration);
     const name = nameOf(method, prototype, module.name, group !== 'providers' && group, token);
-    return this.#claim(name + idSuffix(method, instance), { method, prototype, owner: instance });
+    return this.#claim(name, { method, prototype, owner: instance });
   }
 
-  /** The same for an instance that Nest makes on demand. Its `instanceId` is left out, since those have no bound. */
+  /** The same for an instance that Nest makes on demand. */
   claimScoped(method: CachedMethod, instance: object, module: Module | undefined): string {
     const prototype: object = Object.getPrototypeOf(instance);
     if (!method.hasKey) {
@@ -81,25 +90,37 @@ export class EntryNames {
         `${prototype.constructor.name} is not a singleton: it is request-scoped or transient, or depends on a request-scoped provider. So ${method.name} could return one user's or tenant's result to another. Give @Cached a "key" with all that the result depends on, such as key(id) { return [this.tenant, id]; }, or key: (...args) => args if that is only the arguments.`,
       );
     }
-    const use = method.instanceId
-      ? { method, prototype: undefined, owner: undefined }
-      : { method, prototype, owner: module };
-    return this.#claim(nameOf(method, prototype, module?.name), use);
+    return this.#claim(nameOf(method, prototype, module?.name, 'scoped'), {
+      method,
+      prototype,
+      owner: module,
+    });
   }
 
   #claim(name: string, use: NameUse): string {
     const first = this.#uses.get(name) ?? use;
     this.#uses.set(name, first);
-    if (first.method === use.method && first.prototype === use.prototype && first.owner === use.owner)
+    const isSameMethod = first.method === use.method;
+    // With an `instanceId`, the user has said which providers are alike.
+    if (
+      isSameMethod &&
+      (use.method.instanceId || (first.prototype === use.prototype && first.owner === use.owner))
+    )
       return name;
-    const fix =
-      first.method === use.method
-        ? 'Give @Cached an "instanceId" that tells their providers apart, such as instanceId() { return this.region; }'
-        : 'Give one of them another "name" in @Cached';
+    const fix = isSameMethod
+      ? 'Give @Cached an "instanceId" that tells their providers apart, such as instanceId() { return this.region; }. If the providers are alike, let it return a constant'
+      : 'Give one of them another "name" in @Cached';
     throw new TidemarkError(
       'INVALID_OPTION',
       `Two cached methods are named ${JSON.stringify(name)}, and would return each other's results. ${fix}.`,
     );
+  }
+
+  #findUnclaimed(instance: object): Registration | undefined {
+    const modules = [...this.#modules.values()].filter((module) => !this.#startedModules.has(module));
+    for (const registration of registrationsIn(modules))
+      if (registration.provider.instance === instance) return registration;
+    return undefined;
   }
 
   /** Each module has a ModuleRef of its own among its providers. */

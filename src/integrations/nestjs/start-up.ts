@@ -19,6 +19,7 @@ export function prepareProviders(modules: ModulesContainer, application: Applica
     check(registration, instance, application);
     if (provider.isNotMetatype && lacksInjection(instance)) custom.push(instance);
   }
+  application.entryNames.noteStart();
   for (const instance of custom) customInstances.set(instance, application);
   return custom;
 }
