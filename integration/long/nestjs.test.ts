@@ -1,5 +1,5 @@
 import 'reflect-metadata';
-import { readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { symlinkSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join, resolve } from 'node:path';
 import { CACHE_MANAGER, CacheInterceptor, CacheModule } from '@nestjs/cache-manager';
@@ -9,6 +9,7 @@ import { keyvStore } from 'tidemark/keyv';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { startRedis } from '../../scripts/servers.mjs';
 import { gate, open, tempFolder } from '../../test/support';
+import { filesOn } from '../../test/support/manual';
 import { during } from '../support';
 import { lend, tool } from '../support/package';
 import { run } from '../support/run';
@@ -21,10 +22,8 @@ const USERS = `export class Users {
 /** Compiles the files as a Nest project does. */
 async function compileCopiedCode() {
   const cwd = tempFolder();
-  const blocks = readFileSync('integration/support/nest/copied-interceptor.md', 'utf8').matchAll(
-    /^```ts\n\/\/ (\S+)\n([\s\S]*?)^```/gm,
-  );
-  for (const [, name, code] of [...blocks, ['', 'users.ts', USERS]]) writeFileSync(join(cwd, name), code);
+  const files = filesOn('integration/support/nest/copied-interceptor.md');
+  for (const [name, code] of [...files, ['users.ts', USERS]]) writeFileSync(join(cwd, name), code);
   lend(cwd, '@nestjs/common', '@nestjs/core', '@types/node', 'rxjs');
   symlinkSync(resolve('.'), join(cwd, 'node_modules/tidemark'));
   const flags =

@@ -5,6 +5,7 @@ import pg from 'pg';
 import { beforeAll, expect, it, onTestFinished } from 'vitest';
 import { startPostgres, startRedis, startServer } from '../../scripts/servers.mjs';
 import { tempFolder } from '../../test/support';
+import { filesOn } from '../../test/support/manual';
 import { command, during } from '../support';
 import { pack } from '../support/package';
 import { node } from '../support/run';
@@ -52,10 +53,9 @@ function edit(path: string, from: string, to: string): void {
 }
 
 function writeApp(config: object = {}): void {
-  const blocks = [...manual.matchAll(/^```tsx?\n\/\/ (\S+)\n([\s\S]*?)^```/gm)];
   const files: Record<string, string> = {
     ...SCAFFOLD,
-    ...Object.fromEntries(blocks.map(([, path, code]) => [path, code])),
+    ...Object.fromEntries(filesOn('docs/integrations/nextjs.md')),
     'next.config.mjs': `export default ${JSON.stringify({ ...OFFLINE_CONFIG, ...config })};`,
   };
   for (const [path, code] of Object.entries(files)) {

@@ -1,8 +1,9 @@
 // Builds the application of the manual's NestJS page as a user would, from the packed tarball.
-import { cpSync, readFileSync, writeFileSync } from 'node:fs';
+import { cpSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { startPostgres, startRedis } from '../../scripts/servers.mjs';
+import { filesOn } from '../../test/support/manual';
 import { during } from '../support';
 import { pack, tool } from '../support/package';
 import { node, run } from '../support/run';
@@ -44,9 +45,7 @@ describe.each([
     const nest = ['common', 'core', 'testing', 'typeorm', 'platform-express', 'platform-fastify'];
     const others = ['typeorm@1', 'pg@8', 'reflect-metadata', 'rxjs@7', '@types/node@20'];
     cwd = await project(...nest.map((name) => `@nestjs/${name}@${major}`), ...others, tarball);
-    const page = readFileSync('docs/integrations/nestjs.md', 'utf8');
-    for (const [, name, code] of page.matchAll(/^```ts\n\/\/ (\S+)\n([\s\S]*?)^```/gm))
-      writeFileSync(join(cwd, name), code);
+    for (const [name, code] of filesOn('docs/integrations/nestjs.md')) writeFileSync(join(cwd, name), code);
     writeFileSync(join(cwd, 'types.ts'), TYPES);
     writeFileSync(join(cwd, 'package.json'), JSON.stringify({ type }));
     writeFileSync(join(cwd, 'tsconfig.json'), JSON.stringify({ compilerOptions: COMPILER_OPTIONS }));
