@@ -222,6 +222,16 @@ describe('the entries of @Cached', () => {
     expect(guards.map(({ reads }) => reads)).toEqual([1, 0]);
   });
 
+  it("caches a singleton's inherited method that only an override calls", async () => {
+    class LoudUsers extends usersClass() {
+      async find(team) {
+        return (await super.find(team)).toUpperCase();
+      }
+    }
+    const users = (await startApp({ providers: [LoudUsers] })).get(LoudUsers);
+    expect([await users.find('red'), await users.find('red'), users.reads]).toEqual(['OLD', 'OLD', 1]);
+  });
+
   it('lets a request-scoped subclass add a key by overriding the method', async () => {
     class TenantUsers extends usersClass() {
       find(team) {

@@ -49,7 +49,7 @@ export class EntryNames {
   readonly #modules: ModulesContainer;
   readonly #uses = new Map<string, NameUse>();
   readonly #singletons = new WeakMap<object, Registration>();
-  /** The modules whose singletons have all been claimed. A request-scoped provider would search them for each request. */
+  /** The modules whose singletons have all been noted. A request-scoped provider would search them for each request. */
   #startedModules = new Set<Module>();
   readonly #modulesByRef = new WeakMap<object, Module | undefined>();
 
@@ -57,14 +57,18 @@ export class EntryNames {
     this.#modules = modules;
   }
 
-  /** Call it once every singleton that exists has been claimed. */
+  noteSingleton(instance: object, registration: Registration): void {
+    this.#singletons.set(instance, registration);
+  }
+
+  /** Call it once every singleton that exists has been noted. */
   noteStart(): void {
     this.#startedModules = new Set(this.#modules.values());
   }
 
   /** For an instance's first call, which can come before the application has started, or from a module loaded later. */
   nameFor(method: CachedMethod, instance: object, moduleRef: object | undefined): string {
-    const registration = this.#singletons.get(instance) ?? this.#findUnclaimed(instance);
+    const registration = this.#singletons.get(instance) ?? this.#findInUnstartedModules(instance);
     const name = registration
       ? this.claimSingleton(method, instance, registration)
       : this.claimScoped(method, instance, moduleRef && this.#moduleOf(moduleRef));
@@ -76,7 +80,6 @@ export class EntryNames {
     const { module, group, provider } = registration;
     const prototype: object = Object.getPrototypeOf(instance);
     const token = provider.token !== prototype.constructor && tokenName(provider.token);
-    this.#singletons.set(instance, registration);
     const name = nameOf(method, prototype, module.name, group !== 'providers' && group, token);
     return this.#claim(name, { method, prototype, owner: instance });
   }
@@ -116,7 +119,7 @@ export class EntryNames {
     );
   }
 
-  #findUnclaimed(instance: object): Registration | undefined {
+  #findInUnstartedModules(instance: object): Registration | undefined {
     const modules = [...this.#modules.values()].filter((module) => !this.#startedModules.has(module));
     for (const registration of registrationsIn(modules))
       if (registration.provider.instance === instance) return registration;

@@ -39,6 +39,7 @@ function check(registration: Registration, instance: object, { cache, entryNames
     );
   }
   const isSingleton = provider.isDependencyTreeStatic() && !provider.isTransient;
+  if (isSingleton) entryNames.noteSingleton(instance, registration);
   for (const method of cachedMethodsOf(instance)) {
     if (isSingleton) entryNames.claimSingleton(method, instance, registration);
     else entryNames.claimScoped(method, instance, module);
