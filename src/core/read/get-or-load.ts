@@ -151,6 +151,7 @@ export class Reader {
         if (request.loader) await load(tiers, loaders, group);
         else for (const lookup of group) conclude(lookup, { kind: 'absent', stamps: lookup.stamps });
         // Step 6: swap each lease for the value, deepest tier first (rule 4).
+        // This is the body of `#commit`. Calling that would cost each miss two more promises.
         this.#wakeSharers(group, await commitAll(tiers, group.map(commitOf)));
       }
     }
